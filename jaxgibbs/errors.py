@@ -1,0 +1,47 @@
+"""The errors and warnings that jaxgibbs raises."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import ModuleType
+
+__all__ = ["ConvergenceWarning", "DataWarning", "InputError", "NumericalError"]
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Bad input. The message names the column, the cause and the remedy."""
+
+
+class NumericalError(ArithmeticError):
+    """A computation failed in floating point, so its result was withheld."""
+
+
+class DataWarning(UserWarning):
+    """The table was accepted, but something in it deserves a look."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains, or an optimiser, stopped before they had converged."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Issue a warning that points at the caller's own code, not at ours."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This needs {module.partition('.')[0]}, which the {extra!r} extra installs. "
+            f'In the jaxgibbs folder, run: pip install ".[{extra}]"',
+            name=error.name,
+        ) from error
