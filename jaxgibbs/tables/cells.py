@@ -1,0 +1,121 @@
+"""Read the cells of one column as numbers, or as codes of its distinct values."""
+
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.frames import Table
+
+# These count as missing only among numbers: elsewhere NA is Namibia and None is an answer.
+_MARKER = re.compile(r"na|n/a|n\.a\.|#n/a|<na>|nan|null|none|missing|[.?*-]+", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+
+
+class Distinct(NamedTuple):
+    codes: np.ndarray  # (n,) positions in `values`, -1 where missing
+    values: list  # plain Python values
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
+
+    def select(self, kept: list[int]) -> "Distinct":
+        """Keep these values, in this order; the cells of the others become missing."""
+        recode = np.full(len(self.values) + 1, -1)
+        recode[kept] = np.arange(len(kept))
+        return Distinct(recode[self.codes], [self.values[i] for i in kept])
+
+    def without_markers(self) -> "Distinct":
+        return self.select([i for i, value in enumerate(self.values) if not is_marker(value)])
+
+    def spread(self, numbers: list) -> np.ndarray:
+        """Give each cell the number of its value, or NaN."""
+        return np.array([*numbers, np.nan], dtype=np.float64)[self.codes]
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+
+def distinct(column: pd.Series) -> Distinct:
+    """List the values in use: in a categorical's declared order, or else as they appear."""
+    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
+        column = column.array.__arrow_array__().to_pandas()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        found = Distinct(column.array.codes.astype(np.intp), column.cat.categories.tolist())
+        return found.select(np.flatnonzero(found.counts).tolist())
+    if column.dtype.kind == "f":  # nullable floats can hold NaN beside NA
+        column = column.to_numpy(np.float64, na_value=np.nan)
+    codes, uniques = pd.factorize(column)
+    values = [
+        x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in uniques.tolist()
+    ]
+    blank = [isinstance(value, str) and not value.strip() for value in values]
+    found = Distinct(codes, values)
+    return found.select([i for i, gap in enumerate(blank) if not gap]) if any(blank) else found
+
+
+def is_marker(value: Any) -> bool:
+    return isinstance(value, str) and _MARKER.fullmatch(value.strip()) is not None
+
+
+def parse_number(value: Any) -> float | None:
+    """Return the number that a cell is or spells, or None."""
+    if isinstance(value, str):
+        return float(value) if _NUMBER.fullmatch(value.strip()) else None
+    return float(value) if isinstance(value, Real | Decimal) else None
+
+
+def column_numbers(table: Table, position: int) -> np.ndarray:
+    """Return a column as float64 with NaN for missing, refusing words and infinities.
+
+    The result may share memory with the table."""
+    column = table.column(position)
+    if column.dtype.kind not in "biuf":
+        numbers = _parse_column(table, position)
+    elif isinstance(column.dtype, np.dtype):
+        numbers = column.to_numpy().astype(np.float64, copy=False)
+    else:
+        numbers = column.to_numpy(np.float64, na_value=np.nan)
+    if (infinite := np.isinf(numbers)).any():
+        raise InputError(
+            f"Column {table.names[position]!r} has {infinite.sum()} infinite value(s), the first "
+            f"in {table.describe_row(int(infinite.argmax()))}. "
+            "Replace them with NaN to have them imputed."
+        )
+    return numbers
+
+
+def column_values(table: Table, position: int) -> Distinct:
+    """Return the distinct values of a column that has to be modelled."""
+    try:
+        return distinct(table.column(position))
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Column {table.names[position]!r} holds lists or other compound values, "
+            "which cannot be modelled. Split it into plain columns, or exclude it."
+        ) from error
+
+
+def _parse_column(table: Table, position: int) -> np.ndarray:
+    found = column_values(table, position).without_markers()
+    numbers = [parse_number(value) for value in found.values]
+    if None in numbers:
+        code = numbers.index(None)
+        word = found.values[code]
+        censored = isinstance(word, str) and word.lstrip().startswith(tuple("<>≤≥"))
+        remedy = (
+            "Give its interval in `censored` and make it missing"
+            if censored
+            else "Correct it or make it missing"
+        )
+        raise InputError(
+            f"Column {table.names[position]!r} should hold numbers, but "
+            f"{table.describe_row(found.first_row(code))} holds {word!r}. {remedy}; or, if the "
+            "column is not a measurement, make it 'nominal' in `types` or name it in `exclude`."
+        )
+    return found.spread(numbers)

@@ -1,0 +1,168 @@
+"""From a table to the float matrix of its modelled columns, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.cells import column_numbers, column_values, is_marker, parse_number
+from jaxgibbs.tables.filling import Fill
+from jaxgibbs.tables.frames import ArrayTable, Table, as_table, listing
+from jaxgibbs.tables.schema import Column, Schema
+
+
+def encode(schema: Schema, table: Table) -> np.ndarray:
+    """Return the modelled columns as float64 (n, p): NaN for missing, levels as codes from 0.
+
+    `table` is the schema's own, or new rows. The matrix is column-major and read-only, because
+    that of a float64 array is the table's own snapshot."""
+    where, modelled = locate_columns(schema, table), schema.modelled
+    plain = isinstance(table, ArrayTable) and table.mask is None and table.data.dtype == np.float64
+    if plain and sum(not column.is_category for column in modelled) == table.num_columns:
+        for position in range(table.num_columns):
+            column_numbers(table, position)  # refuses infinities
+        return table.data
+    matrix = np.empty((table.num_rows, len(modelled)), order="F")
+    for j, column in enumerate(modelled):
+        matrix[:, j] = _encode_column(column, table, where[column.name])
+    matrix.flags.writeable = False
+    return matrix
+
+
+def decode(schema: Schema, table: Table, matrix: np.ndarray, keep_missing: Any = None) -> Any:
+    """Return a table of the user's kind whose gaps are filled from `matrix` (n, p).
+
+    Gaps of constant columns take the constant. A gap stays where `matrix` is NaN or
+    `keep_missing` (see `cell_mask`) is true. Observed cells are never read from `matrix`."""
+    where, matrix = locate_columns(schema, table), np.asarray(matrix)
+    if matrix.shape != (expected := (table.num_rows, len(schema.modelled))):
+        raise ValueError(f"The matrix has shape {matrix.shape}; the table needs {expected}.")
+    kept = None if keep_missing is None else cell_mask(table, keep_missing)
+    sources = {column.name: matrix[:, j] for j, column in enumerate(schema.modelled)}
+    fills = {}
+    for column in schema.columns:
+        if column.name not in where or not (column.is_modelled or column.type == "constant"):
+            continue
+        position = where[column.name]
+        gaps = _gaps(column, table, position)
+        rows = np.flatnonzero(gaps if kept is None else gaps & ~kept[:, position])
+        fill = _fill(column, rows, sources.get(column.name))
+        if len(fill.rows):
+            fills[position] = fill
+    return table.filled(fills)
+
+
+def locate_columns(schema: Schema, table: Table) -> dict[str, int]:
+    """Map the names of the schema's columns to their positions in `table`, where it has them.
+
+    Labels are matched if both sides have them, and otherwise positions."""
+    names, modelled = [c.name for c in schema.columns], [c.name for c in schema.modelled]
+    if table.kind == "pandas" and not schema.labelled and set(modelled) <= set(table.names):
+        return {name: j for j, name in enumerate(table.names) if name in names}
+    if schema.labelled and table.labelled:
+        if absent := [name for name in modelled if name not in table.names]:
+            raise InputError(
+                f"The new rows lack the modelled column(s) {listing(absent)}. "
+                f"Add them, filled with NaN if they are unknown.{_one_row_hint(table)}"
+            )
+        known = set(names)
+        return {name: j for j, name in enumerate(table.names) if name in known}
+    for expected in (names, modelled):
+        if table.num_columns == len(expected):
+            return {name: j for j, name in enumerate(expected)}
+    raise InputError(
+        f"The new rows have {table.num_columns} column(s), but the fitted table had "
+        f"{len(names)}. Give the same columns in the same order.{_one_row_hint(table)}"
+    )
+
+
+def cell_mask(table: Table, mask: Any) -> np.ndarray:
+    """Return `keep_missing` as booleans shaped (rows, all columns of the table).
+
+    It may be an array of the table's shape, or a frame or dict with only some of its columns."""
+    result = np.zeros((table.num_rows, table.num_columns), dtype=bool, order="F")
+    if isinstance(mask, Mapping):
+        for label, flags in mask.items():
+            flags = [flags] * table.num_rows if np.ndim(flags) == 0 else flags
+            positions = table.positions(label, "keep_missing")
+            result[:, positions] = _flags(table, as_table(flags), 0)[:, None]
+        return result
+    given = as_table(mask)
+    by_label = given.labelled and table.labelled and given.names != table.names
+    if not by_label and given.num_columns != table.num_columns:
+        raise InputError(
+            f"`keep_missing` has {given.num_columns} column(s) and the table {table.num_columns}. "
+            "Give a mask of the table's shape, or a dict from column to mask."
+        )
+    for j, label in enumerate(given.labels):
+        positions = table.positions(label, "keep_missing") if by_label else [j]
+        result[:, positions] = _flags(table, given, j)[:, None]
+    return result
+
+
+def _flags(table: Table, mask: Table, position: int) -> np.ndarray:
+    if mask.num_rows != table.num_rows:
+        raise InputError(
+            f"`keep_missing` has {mask.num_rows} rows and the table {table.num_rows}. "
+            "Give one value for each row."
+        )
+    column = mask.column(position)
+    if mask.kind == table.kind == "pandas" and not mask.index.equals(table.index):
+        if mask.index.is_unique and table.index.is_unique and table.index.isin(mask.index).all():
+            column = column.reindex(table.index)
+        elif not mask.index.equals(pd.RangeIndex(mask.num_rows)):
+            raise InputError(
+                "`keep_missing` has another index than the table. Give it the same one."
+            )
+    if not set(column.dropna().unique().tolist()) <= {False, True}:
+        raise InputError("`keep_missing` must hold only True (stays missing) and False.")
+    return column.astype("boolean").to_numpy(bool, na_value=False)
+
+
+def _one_row_hint(table: Table) -> str:
+    hint = " One-dimensional data is read as a column: for a row, use frame.iloc[[i]] or x[None]."
+    return hint if table.flat else ""
+
+
+def _encode_column(column: Column, table: Table, position: int) -> np.ndarray:
+    if not column.is_category:
+        return column_numbers(table, position)
+    found = column_values(table, position)
+    # Another reader may spell a level otherwise: 1, 1.0 and "1" are one level.
+    by_number = {parse_number(level): code for code, level in enumerate(column.levels)}
+    numeric = by_number.pop(None, None) is None
+    by_value = {level: code for code, level in enumerate(column.levels)}
+    codes: list[float] = []
+    for i, value in enumerate(found.values):
+        code = by_value.get(value, by_number.get(parse_number(value)))
+        if code is None and not (numeric and is_marker(value)):
+            raise InputError(
+                f"Column {column.name!r} holds {value!r} in "
+                f"{table.describe_row(found.first_row(i))}, a level that was not observed at "
+                f"fitting (those were {listing(column.levels)}). Make it missing, or fit again "
+                "on rows that include it."
+            )
+        codes.append(np.nan if code is None else code)
+    return found.spread(codes)
+
+
+def _gaps(column: Column, table: Table, position: int) -> np.ndarray:
+    if column.is_modelled:
+        return np.isnan(_encode_column(column, table, position))
+    found = column_values(table, position)
+    return (found if parse_number(column.value) is None else found.without_markers()).codes < 0
+
+
+def _fill(column: Column, rows: np.ndarray, source: np.ndarray | None) -> Fill:
+    if source is None:
+        return Fill(rows, np.fromiter([column.value], object).repeat(len(rows)))
+    values = source[rows].astype(np.float64, copy=False)
+    if (unknown := np.isnan(values)).any():
+        rows, values = rows[~unknown], values[~unknown]
+    if not column.is_category:
+        return Fill(rows, values)
+    if not np.isin(values, np.arange(len(column.levels))).all():
+        raise ValueError(f"The matrix holds values for {column.name!r} that are not level codes.")
+    return Fill(rows, np.fromiter(column.levels, object)[values.astype(np.intp)])

@@ -1,0 +1,176 @@
+"""What each column of a table is, and whether it is modelled."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables import limits
+from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.inference import ColumnType, Finding, declare_column, infer_column, left_out
+from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
+
+CATEGORY_TYPES = ("binary", "ordinal", "nominal")
+MODELLED_TYPES = ("continuous", "empirical", *CATEGORY_TYPES)
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    position: int  # in the table, not in the matrix
+    type: ColumnType
+    num_missing: int
+    reason: str
+    levels: tuple = ()  # of a category: those observed, in the order of their codes
+    value: Any = None  # of a constant
+
+    @property
+    def is_modelled(self) -> bool:
+        return self.type in MODELLED_TYPES
+
+    @property
+    def is_category(self) -> bool:
+        return self.type in CATEGORY_TYPES
+
+
+@dataclass(frozen=True)
+class Schema:
+    columns: tuple[Column, ...]
+    num_rows: int
+    labelled: bool  # false if the labels were only positions, as in an array
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def modelled(self) -> tuple[Column, ...]:
+        """The columns of the matrix, in its order."""
+        return tuple(column for column in self.columns if column.is_modelled)
+
+    def describe(self) -> list[str]:
+        """Return one aligned line a column: name, type, missing share and the reason."""
+        width = max(len(column.name) for column in self.columns)
+        return [
+            f"{column.name:<{width}}  {column.type:<11}  "
+            f"{column.num_missing / self.num_rows:6.1%} missing  {column.reason}"
+            + (f": {listing(column.levels, 6)}" if column.levels else "")
+            for column in self.columns
+        ]
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the schema as plain JSON values."""
+        columns = [
+            vars(column)
+            | {"levels": [scalar_to_json(level) for level in column.levels]}
+            | {"value": scalar_to_json(column.value)}
+            for column in self.columns
+        ]
+        return vars(self) | {"columns": columns, "warnings": list(self.warnings)}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Schema":
+        columns = tuple(
+            Column(
+                **column
+                | {"levels": tuple(map(scalar_from_json, column["levels"]))}
+                | {"value": scalar_from_json(column["value"])}
+            )
+            for column in record["columns"]
+        )
+        return cls(columns, record["num_rows"], record["labelled"], tuple(record["warnings"]))
+
+
+def infer_schema(
+    table: Table,
+    *,
+    types: Mapping[Any, Any] | str | None = None,
+    exclude: Iterable[Hashable] = (),
+    conditioned: Iterable[Hashable] = (),
+) -> Schema:
+    """Choose each column's type. The caller issues the schema's `warnings`.
+
+    `types` maps a label to a type, or to an ordinal column's levels in order; the one string
+    "empirical" applies to every continuous column. `conditioned` columns are left to the caller."""
+    wanted = _wanted_types(table, types)
+    excluded = _positions(table, exclude, "exclude")
+    given = _positions(table, conditioned, "covariates`, `cluster` or `by")
+    if both := sorted(excluded & given):
+        raise InputError(
+            f"Column {table.names[both[0]]!r} is both excluded and conditioned on. "
+            "Remove it from one of the two options."
+        )
+    columns, warnings = [], []
+    for position, name in enumerate(table.names):
+        if position in excluded:
+            finding = left_out(table.column(position), "passed", "excluded")
+        elif position in given:
+            finding = left_out(table.column(position), "conditioned", "conditioned on")
+        elif position in wanted:
+            finding = declare_column(table, position, wanted[position])
+        else:
+            finding = infer_column(table, position)
+        if isinstance(types, str) and finding.type == "continuous":
+            finding = finding._replace(type="empirical")
+        columns.append(_column(name, position, finding))
+        if finding.warning:
+            warnings.append(f"Column {name!r} {finding.warning}")
+    schema = Schema(tuple(columns), table.num_rows, table.labelled, tuple(warnings))
+    _check_size(schema)
+    return schema
+
+
+def _column(name: str, position: int, found: Finding) -> Column:
+    levels, value = ((), found.levels[0]) if found.type == "constant" else (found.levels, None)
+    return Column(name, position, found.type, found.num_missing, found.reason, levels, value)
+
+
+def _positions(table: Table, labels: Any, option: str) -> set[int]:
+    if labels is None:
+        return set()
+    if not pd.api.types.is_list_like(labels) or (
+        isinstance(labels, tuple) and labels in table.labels
+    ):
+        labels = [labels]
+    return {position for label in labels for position in table.positions(label, option)}
+
+
+def _wanted_types(table: Table, types: Any) -> dict[int, Any]:
+    if types is None or (isinstance(types, str) and types == "empirical"):
+        return {}
+    if not isinstance(types, Mapping):
+        raise InputError(
+            f"`types` is {types!r}. Give a dict such as {{'grade': 'ordinal'}}, or 'empirical'."
+        )
+    wanted: dict[int, Any] = {}
+    for label, choice in types.items():
+        if pd.api.types.is_list_like(choice, allow_sets=False):
+            choice = tuple(choice)
+        elif choice not in MODELLED_TYPES:
+            raise InputError(
+                f"`types` gives column {label!r} the unknown type {choice!r}. "
+                f"Choose from {listing(MODELLED_TYPES)}, or list its levels in order."
+            )
+        wanted |= dict.fromkeys(table.positions(label, "types"), choice)
+    return wanted
+
+
+def _check_size(schema: Schema) -> None:
+    if not schema.modelled:
+        reasons = "; ".join(f"{column.name!r}: {column.reason}" for column in schema.columns[:8])
+        raise InputError(
+            f"The table has no column that can be modelled ({reasons}). It needs a column of "
+            "numbers or categories with two or more different values; `types` overrides a guess."
+        )
+    for column in schema.modelled:
+        if len(column.levels) > limits.MAX_LEVELS:
+            raise InputError(
+                f"Column {column.name!r} has {len(column.levels)} levels, and the limit is "
+                f"{limits.MAX_LEVELS}. Merge levels, exclude it, or use it as the `cluster`."
+            )
+    width = sum(len(c.levels) - 1 if c.type == "nominal" else 1 for c in schema.modelled)
+    if width > limits.MAX_MODELLED_COLUMNS:
+        raise InputError(
+            f"The model would have {width} columns (a nominal one of L levels counts as L - 1), "
+            f"and the limit is {limits.MAX_MODELLED_COLUMNS}. Exclude some, and check that the "
+            "table has one row for each case."
+        )
