@@ -1,0 +1,203 @@
+"""Give columns of strings their types: numbers in any style, or text as it was spelled."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files import markers
+from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.spelling import ANY_NUMBER, GROUPING, MINUS, PLAIN, STYLES, Style
+
+_SAMPLE = 200
+_WITH_UNIT = r"^[-+(]?[$€£¥] ?-?[0-9][0-9., ]*\)?$|^[-+]?[0-9][0-9., ]*[\s\x{a0}]?[%$€£]$"
+_MARK_NAMES = {".": "a point", ",": "a comma", " ": "a space", "'": "an apostrophe"}
+
+
+def convert_columns(
+    columns: dict[str, pa.Array], options: ReadOptions, log: Log, sep: str | None
+) -> dict[str, Any]:
+    """Return a NumPy or pandas array for each column. `sep` is None for the cells of a sheet."""
+    if unknown := [name for name in options.text if name not in columns]:
+        raise InputError(f"--text names {listed(unknown)}, but the columns are {listed(columns)}.")
+    strings = {name: c for name, c in columns.items() if pa.types.is_large_string(c.type)}
+    any_blank = any(pc.any(pc.equal(column, "")).as_py() for column in strings.values())
+    values, found, fits = {}, {}, {}
+    for name, column in strings.items():
+        strings[name] = markers.blank_out(column, ["", *markers.declared(name, options)])
+        trimmed = pc.utf8_trim_whitespace(strings[name]) if options.keep_spaces else strings[name]
+        found[name] = markers.present(trimmed, options)
+        values[name] = markers.blank_out(trimmed, ["", *found[name]])
+        if name not in options.text and (styles := _fitting_styles(values[name], options, sep)):
+            fits[name] = styles
+
+    chosen = _choose_styles(fits, values, log, sep)
+    result = {name: _numbers(values[name], style) for name, style in chosen.items()}
+    if codes := [name for name, numbers in result.items() if numbers is None]:
+        log.notes.append(
+            f"Kept {listed(codes)} as text: as numbers they would lose zeros or digits."
+        )
+    usual = {marker for name in chosen for marker in found[name]}
+    if usual:
+        log.notes.append(f"Read {listed(sorted(usual))} as missing among numbers (--not-na).")
+    for name, column in columns.items():
+        if name not in strings:
+            result[name] = _typed(column)
+        elif result.get(name) is None:
+            digits = name in chosen or (
+                name not in options.text and _report_near_numbers(name, values[name], log)
+            )
+            gaps = found[name]
+            if not digits:
+                gaps = markers.missing_in_text(name, values[name], gaps, usual, any_blank, log)
+            result[name] = markers.blank_out(strings[name], gaps).to_pandas()
+    return {name: result[name] for name in columns}
+
+
+def with_gaps(values: np.ndarray) -> Any:
+    """Whole floats as integers, nullable if any is NaN."""
+    missing = np.isnan(values)
+    whole = np.where(missing, 0, values).astype(np.int64)
+    return pd.arrays.IntegerArray(whole, missing) if missing.any() else whole
+
+
+def _typed(column: pa.Array) -> pd.Series:
+    nullable = {pa.bool_(): pd.BooleanDtype()} if column.null_count else {}
+    return column.to_pandas(types_mapper=nullable.get)
+
+
+def _all_match(values: pa.Array, pattern: str) -> bool:
+    return all(
+        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py()
+        for part in (values[:_SAMPLE], values[_SAMPLE:])
+    )
+
+
+def _any_match(values: pa.Array, pattern: str) -> bool:
+    return any(
+        pc.any(pc.match_substring_regex(part, pattern)).as_py()
+        for part in (values[:_SAMPLE], values[_SAMPLE:])
+    )
+
+
+def _fitting_styles(values: pa.Array, options: ReadOptions, sep: str | None) -> list[Style]:
+    """The styles that read every cell: at most one for each decimal mark."""
+    if sep is None and _all_match(values, PLAIN.pattern):
+        return [PLAIN]  # a sheet's own numbers, whatever its text cells use
+    fits: dict[str, Style] = {}
+    for style in STYLES:
+        allowed = (
+            options.decimal in (None, style.decimal)
+            and options.thousands != style.decimal
+            and (style.thousands is None or options.thousands in (None, style.thousands))
+        )
+        if allowed and style.decimal not in fits and _all_match(values, style.pattern):
+            fits[style.decimal] = style
+            if style == PLAIN and not _any_match(values, r"\."):
+                break
+    return list(fits.values())
+
+
+def _choose_styles(
+    fits: dict[str, list[Style]], values: dict[str, pa.Array], log: Log, sep: str | None
+) -> dict[str, Style]:
+    """Let the columns that can be read one way only settle those like 1,234 or 1.234."""
+    evidence = Counter(
+        styles[0].decimal
+        for name, styles in fits.items()
+        if len(styles) == 1 and _any_match(values[name], "[.,]")
+    )
+    chosen = {}
+    for name, styles in fits.items():
+        chosen[name] = styles[0]
+        if len(styles) > 1 and _any_match(values[name], "[.,]"):
+            decimal = _settle_decimal(name, values[name], set(evidence), log, sep)
+            chosen[name] = next(style for style in styles if style.decimal == decimal)
+    if commas := [n for n in chosen if chosen[n].decimal == "," and _any_match(values[n], ",")]:
+        if evidence["."]:
+            log.warnings.append(
+                f"The commas in {listed(commas)} were read as decimal marks, though other columns "
+                "have decimal points. If they are lists or codes, name each column with --text."
+            )
+        log.notes.append("The decimal mark is a comma (--decimal).")
+    for mark in sorted({style.thousands for style in chosen.values() if style.thousands}):
+        names = [name for name in chosen if chosen[name].thousands == mark]
+        log.notes.append(
+            f"Thousands are set off by {_MARK_NAMES[mark]} in {listed(names)} (--thousands)."
+        )
+    return chosen
+
+
+def _settle_decimal(
+    name: str, values: pa.Array, evidence: set[str], log: Log, sep: str | None
+) -> str:
+    if len(evidence) == 1:
+        return next(iter(evidence))
+    example = values.filter(pc.match_substring_regex(values, "[.,]"))[0].as_py()
+    if "." in example and sep != ";" and not evidence:
+        return "."
+    doubt = (
+        f"In column {name!r}, the mark in {example!r} may be a decimal mark or set off thousands"
+    )
+    if "," in example and sep not in (",", ";"):
+        raise InputError(f"{doubt}. Say which with --decimal ',' or --decimal '.'.")
+    decimal = "," if "," in example and sep == ";" else "."
+    log.warnings.append(
+        f"{doubt}. The decimal mark was taken to be {_MARK_NAMES[decimal]}; set it with --decimal."
+    )
+    return decimal
+
+
+def _numbers(values: pa.Array, style: Style) -> Any:
+    """Parse exactly. Return None for codes, whose zeros or digits a number would lose."""
+    if style.thousands:
+        values = pc.replace_substring_regex(values, GROUPING[style.thousands], "")
+    if style.decimal == ",":
+        values = pc.replace_substring(values, ",", ".")
+    try:
+        parsed = values.cast(pa.float64())
+    except pa.ArrowInvalid:
+        parsed = pc.replace_substring(values, MINUS, "-").cast(pa.float64())
+    numbers = parsed.to_numpy(zero_copy_only=False, writable=True)
+    if values.null_count == len(values) or _any_match(values, "[.eEiI]"):
+        return numbers
+    if np.nanmax(np.abs(numbers)) >= 2**53 or _any_match(values, r"^(0[0-9]|\+[0-9]{8})"):
+        return None
+    return with_gaps(numbers)
+
+
+def _report_near_numbers(name: str, values: pa.Array, log: Log) -> bool:
+    """Warn about a text column that is mostly numbers, and say whether it is one."""
+    count = len(values) - values.null_count
+    if count and _all_match(values, _WITH_UNIT):
+        log.warnings.append(
+            f"Column {name!r} was read as text because its numbers carry a unit, as in "
+            f"{values.drop_null()[0].as_py()!r}. Remove the unit to have it modelled as numbers."
+        )
+        return True
+    words = pc.invert(pc.match_substring_regex(values, ANY_NUMBER)).fill_null(False)
+    rows = np.flatnonzero(words.to_numpy(zero_copy_only=False))
+    if not count or len(rows) > count / 3:
+        return False
+    if len(rows):
+        word = values[int(rows[0])].as_py()
+        log.warnings.append(
+            f"Column {name!r} is mostly numbers but has {counted(len(rows), 'other value')}, the "
+            f"first being {word[:60]!r} in row {rows[0] + 1}, so it was read as text. Correct "
+            "them, declare them missing with --na, or name the column with --text."
+        )
+    else:
+        log.warnings.append(
+            f"Column {name!r} was read as text: its numbers do not all use the same decimal mark, "
+            f"or not the one given ({_one_of_each_mark(values)}). Correct them or set --decimal."
+        )
+    return True
+
+
+def _one_of_each_mark(values: pa.Array) -> str:
+    rows = {pc.index(pc.match_substring(values, mark), True).as_py() for mark in ".,"} - {-1}
+    return ", ".join(f"{values[row].as_py()!r} in row {row + 1}" for row in sorted(rows))

@@ -1,0 +1,156 @@
+"""Turn the cells under a header, from a text file or a sheet, into a frame."""
+
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.cells import convert_columns
+from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.spelling import is_number, is_word
+
+_MAX_FOOTER_ROWS = 20
+
+
+def build_frame(
+    names: tuple[str, ...] | None,
+    columns: list[pa.Array],
+    options: ReadOptions,
+    log: Log,
+    sep: str | None,
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the frame, and the file's own names of the columns renamed for being repeats.
+
+    `sep` is None for a sheet, whose columns of dates or truth values arrive typed already.
+    """
+    headers = [*(names or ()), *[""] * (len(columns) - len(names or ()))]
+    columns = _stripped(columns, options, log)
+    kept = [j for j, column in enumerate(columns) if headers[j] or _filled(column).any()]
+    if names is None and kept:  # without a header, only the margins are known to be padding
+        kept = list(range(kept[0] if sep is None else 0, kept[-1] + 1))
+    if not any(_filled(column).any() for column in columns):
+        raise InputError(
+            f"It has a header ({listed(filter(None, headers), 3)}) but no rows of data."
+        )
+    if len(kept) < len(columns):
+        log.notes.append(f"Left out {counted(len(columns) - len(kept), 'empty, unnamed column')}.")
+    headers, columns = [headers[j] for j in kept], [columns[j] for j in kept]
+    columns = _without_blank_rows(_without_footer(columns, options, log), options, log)
+
+    index = None
+    if _has_row_names(names is not None and not headers[0], columns, options):
+        index = pd.Index(columns[0].to_pandas(), name=headers[0] or None)
+        headers, columns = headers[1:], columns[1:]
+        log.notes.append("The first column holds row names, not a variable (--no-row-names).")
+    unique, repeated = _unique_names(headers, log)
+    frame = pd.DataFrame(
+        convert_columns(dict(zip(unique, columns, strict=True)), options, log, sep)
+    )
+    return (frame if index is None else frame.set_axis(index)), repeated
+
+
+def _filled(column: pa.Array) -> np.ndarray:
+    text = pa.types.is_large_string(column.type)
+    filled = pc.not_equal(column, "").fill_null(False) if text else column.is_valid()
+    return filled.to_numpy(zero_copy_only=False)
+
+
+def _stripped(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
+    if options.keep_spaces:
+        return columns
+    stripped = [
+        pc.utf8_trim_whitespace(column) if pa.types.is_large_string(column.type) else column
+        for column in columns
+    ]
+    if any(not new.equals(old) for new, old in zip(stripped, columns, strict=True)):
+        log.notes.append("Removed spaces around values (--keep-spaces).")
+    return stripped
+
+
+def _without_footer(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
+    filled = reduce(np.add, (_filled(column).astype(np.int32) for column in columns))
+    rows = np.flatnonzero(filled)
+    if options.skip_footer is not None:
+        if options.skip_footer >= len(rows):
+            raise InputError("--skip-footer leaves no rows.")
+        end = rows[-options.skip_footer] if options.skip_footer else len(filled)
+        return [column[:end] for column in columns]
+    end = _footer_start(columns, filled, rows)
+    if notes := [columns[0][int(i)].as_py() for i in rows[rows >= end]]:
+        log.warnings.append(
+            f"Left out {counted(len(notes), 'row')} of notes below the table: {listed(notes, 2)}. "
+            "To keep every row, use --skip-footer 0."
+        )
+    last = str(columns[0][int(rows[rows < end][-1])].as_py())
+    if last.lower().rstrip(":") in ("total", "totals", "grand total", "sum", "mean", "average"):
+        log.warnings.append(
+            f"The last row ({last!r}) looks like a summary but was read as data. "
+            f"To leave it out, use --skip-footer {len(notes) + 1}."
+        )
+    return [column[:end] for column in columns]
+
+
+def _footer_start(columns: list[pa.Array], filled: np.ndarray, rows: np.ndarray) -> int:
+    """Notes are last rows of one word cell: on a short line, set apart, or under numbers."""
+    start = end = len(filled)
+    if len(columns) == 1:
+        return end
+    first = columns[0]
+    under_numbers = is_number(str(first[int(rows[0])].as_py()))
+    for i in map(int, rows[:0:-1][:_MAX_FOOTER_ROWS]):
+        cell = first[i].as_py()
+        if filled[i] > 1 or not isinstance(cell, str) or not is_word(cell):
+            break
+        start = i
+        short = pa.types.is_large_string(columns[1].type) and not columns[1][i].is_valid
+        if short or filled[i - 1] == 0 or (under_numbers and " " in cell):
+            end = start
+    return end
+
+
+def _without_blank_rows(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
+    """A row of empty cells is a case only where empty cells are how the file shows its gaps."""
+    masks = [_filled(column) for column in columns]
+    keep = reduce(np.logical_or, masks)
+    if options.keep_blank_rows or keep.all():
+        return columns
+    gaps_are_blank = len(columns) == 1 or not reduce(np.logical_and, masks)[keep].all()
+    if options.keep_blank_rows is None and gaps_are_blank:
+        rows = np.flatnonzero(keep)
+        first, last = (0, len(keep)) if len(columns) == 1 else (rows[0], rows[-1] + 1)
+        if inner := int(last - first - len(rows)):
+            log.warnings.append(
+                f"Kept {counted(inner, 'row')} with every cell empty, to be imputed like any "
+                "other. To leave such rows out, use --drop-blank-rows."
+            )
+        keep[first:last] = True
+    if dropped := int((~keep).sum()):
+        log.notes.append(f"Left out {counted(dropped, 'blank row')} (--keep-blank-rows).")
+    return [column.filter(pa.array(keep)) for column in columns]
+
+
+def _has_row_names(unnamed: bool, columns: list[pa.Array], options: ReadOptions) -> bool:
+    if len(columns) == 1 or options.row_names is not None:
+        return len(columns) > 1 and bool(options.row_names)
+    first = columns[0]
+    return unnamed and bool(_filled(first).all()) and len(first.unique()) == len(first)
+
+
+def _unique_names(headers: list[str], log: Log) -> tuple[list[str], dict[str, str]]:
+    names, repeated, reserved, used = [], {}, set(headers), set()
+    for j, header in enumerate(headers):
+        name = base = header or f"V{j + 1}"
+        copy = 1
+        while name in used or (name != header and name in reserved):
+            copy += 1
+            name = f"{base}_{copy}"
+        if header and name != header:
+            repeated[name] = header
+        names.append(name)
+        used.add(name)
+    if repeated:
+        log.warnings.append(f"Some column names repeat; the repeats go by {listed(repeated)}.")
+    return names, repeated

@@ -1,0 +1,135 @@
+"""Find the table among the first rows of a text file or a sheet: titles, header, units."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.spelling import is_number, is_word
+
+Row = list[str]
+HEAD_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: tuple[str, ...] | None  # None: no header. Row names have the name "".
+    first_row: int  # rows above the data
+    width: int  # fields in a typical data row
+
+
+def used_width(row: Row) -> int:
+    """The number of fields up to the last one that holds something."""
+    return next((i for i in range(len(row), 0, -1) if row[i - 1].strip()), 0)
+
+
+def find_layout(head: list[Row], options: ReadOptions, log: Log) -> Layout:
+    rows = {i: [cell.strip() for cell in row] for i, row in enumerate(head) if used_width(row)}
+    rows = {i: row for i, row in rows.items() if i >= (options.skip or 0)}
+    if not rows:
+        raise InputError("It is empty." if not options.skip else "--skip leaves no rows.")
+    body = list(rows.values())[len(rows) // 2 :]
+    width = max(Counter(map(len, body)).items(), key=lambda item: item[::-1])[0]
+    body = [row for row in body if len(row) == width]
+    numeric = [j for j in range(width) if _mostly_numbers([row[j] for row in body[-40:]])]
+
+    start = min(rows) if options.skip is not None else _first_table_row(rows, body, numeric)
+    top, *below = [i for i in rows if i >= start]
+    two_rows = options.header is None and len(below) > 1 and _labels(rows[below[0]], numeric)
+    if two_rows and options.skip is None and _distinct(rows[below[0]]) > _distinct(rows[top]):
+        top, below, two_rows = below[0], below[1:], False  # the upper row names groups of columns
+    if options.skip is None and (titles := [" ".join(rows[i]).strip() for i in rows if i < top]):
+        log.notes.append(
+            f"Skipped {counted(top, 'row')} above the table: {listed(titles, 2)} (--skip)."
+        )
+    names, data = rows[top], [rows[i] for i in below]
+    if _lacks_row_name_header(names, data, width):
+        names = ["", *names]
+    header = _is_header(names, data, numeric, log) if options.header is None else options.header
+    if not header:
+        log.notes.append("There is no header, so the columns are named V1, V2, ... (--header).")
+        return Layout(None, top, width)
+    if two_rows:
+        top = below[0]
+        log.warnings.append(
+            f"The row under the header ({listed(filter(None, rows[top]), 3)}) looks like units or "
+            "descriptions and was left out. If it is data, use --header."
+        )
+    return Layout(tuple(names), top + 1, width)
+
+
+def _mostly_numbers(cells: Row) -> bool:
+    return sum(map(is_number, cells)) > 2 * sum(map(is_word, cells))
+
+
+def _distinct(row: Row) -> int:
+    return len(set(row) - {""})
+
+
+def _labels(row: Row, numeric: list[int]) -> bool:
+    """Whether a row has words, and no number, above the columns of numbers."""
+    cells = [row[j] for j in numeric if j < len(row)]
+    words = sum(map(is_word, cells))
+    return words >= max(2, len(numeric) / 2) and not any(map(is_number, cells))
+
+
+def _first_table_row(rows: dict[int, Row], body: list[Row], numeric: list[int]) -> int:
+    """Pass over the rows that are too short or too sparse to be the header or data."""
+    used = max(map(used_width, body))
+    first_wide = None
+    for i, row in rows.items():
+        filled = sum(map(bool, row))
+        if not any(map(is_word, row)) and len(row) >= used:
+            return i if first_wide is None else first_wide
+        comment = row[0].startswith(("#", "```")) and filled < used
+        apart = i + 1 not in rows and filled < used and i < max(rows)
+        if comment or len(row) < used - 1 or (len(row) < used and (apart or row[0].endswith(":"))):
+            continue
+        if filled > used / 2 and not (apart or row[0].endswith(":")):
+            # Padded titles are as wide as data, so pass over them only to reach a header.
+            named = not any(is_number(row[j]) for j in numeric if j < len(row))
+            return i if first_wide is None or named or i - 1 not in rows else first_wide
+        if first_wide is None:
+            first_wide = i
+    return min(rows) if first_wide is None else first_wide
+
+
+def _lacks_row_name_header(names: Row, data: list[Row], width: int) -> bool:
+    """R's write.table leaves the header one field short of the rows."""
+    return (
+        len(names) == width - 1
+        and any(map(is_word, names))
+        and sum(used_width(row) == width for row in data) > len(data) / 4
+        and len({row[0] for row in data}) == len(data)
+    )
+
+
+def _is_header(row: Row, data: list[Row], numeric: list[int], log: Log) -> bool:
+    cells = [row[j] for j in numeric if j < len(row)]
+    numbers, words = [cell for cell in cells if is_number(cell)], sum(map(is_word, cells))
+    if not numbers:
+        return any(map(is_word, row)) and (words > 0 or all(cells))
+    header = words > 0 or _is_sequence(numbers)
+    # A word that never returns in its column may be a name; one that does is a value.
+    lone_words = [
+        cell
+        for j, cell in enumerate(row)
+        if is_word(cell) and all(other[j : j + 1] != [cell] for other in data)
+    ]
+    if (header and len(numbers) > words) or (not header and lone_words):
+        taken, remedy = ("column names", "--no-header") if header else ("data", "--header")
+        log.warnings.append(
+            f"The first row ({listed(row, 4)}) was taken as {taken}. If that is wrong, "
+            f"use {remedy}."
+        )
+    return header
+
+
+def _is_sequence(numbers: Row) -> bool:
+    """Whether numbers are the usual numeric names: 0, 1, 2, ... or rising years."""
+    if len(numbers) < 2 or not all(cell.isdecimal() and len(cell) < 5 for cell in numbers):
+        return False
+    values = [int(cell) for cell in numbers]
+    years = all(1800 <= a < b <= 2200 for a, b in pairwise(values))
+    return years or (len(values) > 2 and values == list(range(len(values))))

@@ -1,0 +1,141 @@
+"""Decide which cells mean "missing": markers, the user's codes, and codes to warn about."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.spelling import MARKERS, is_number
+
+# Programs write these; people rarely give them as an answer.
+_MACHINE_MARKERS = {"NA", "NaN", "nan", "<NA>", "NaT", "NULL", "null", "\\N", "#N/A"}
+_ANSWERS = {"none", "nil"}
+_TRUTH = {"YES", "NO", "TRUE", "FALSE"}
+_NINES = [float("9" * digits) for digits in range(2, 10)]
+_LIKELY_CODES = np.array(
+    [*_NINES, *(-code for code in _NINES), -9, -1, 999.9, -99.9, -999.9, -99.99, 9999.9, -888]
+)
+
+
+def declared(name: object, options: ReadOptions) -> list[str]:
+    """The values that --na declares for a column, given as VALUE or COLUMN=VALUE."""
+    return [entry.removeprefix(f"{name}=").strip() for entry in options.na]
+
+
+def blank_out(column: pa.Array, spellings: Iterable[str]) -> pa.Array:
+    hits = pc.is_in(column, pa.array(list(spellings), column.type))
+    return pc.if_else(hits, None, column) if pc.any(hits).as_py() else column
+
+
+def present(column: pa.Array, options: ReadOptions) -> list[str]:
+    """The markers in a column of strings, as it spells them."""
+    # No marker ends in a digit, and this cheap test spares hashing a column of numbers.
+    last = pc.utf8_slice_codeunits(column, -1)
+    others = column.filter(pc.invert(pc.ascii_is_decimal(last))).unique()
+    markers = pa.array(sorted(MARKERS - {value.lower() for value in options.not_na}), column.type)
+    return others.filter(pc.is_in(pc.utf8_lower(others), markers)).to_pylist()
+
+
+def missing_in_text(
+    name: str, others: pa.Array, found: list[str], usual: set[str], any_blank: bool, log: Log
+) -> list[str]:
+    """Which of the markers `found` in a text column are gaps rather than answers.
+
+    `usual` are those in the file's numeric columns, and `others` the column's other values.
+    """
+    gaps = []
+    for marker in found:
+        if marker.lower() in _ANSWERS and marker not in usual:
+            continue
+        answer = marker.lower() in _ANSWERS or (marker == "NA" and _are_codes(others))
+        if not answer and (marker in usual or (marker in _MACHINE_MARKERS and not any_blank)):
+            gaps.append(marker)
+        else:
+            log.warnings.append(
+                f"{marker!r} in the text column {name!r} was kept as a value. If it means "
+                f'missing, use --na "{name}={marker}"; if not, --not-na "{marker}".'
+            )
+    if gaps:
+        log.notes.append(f"Read {listed(gaps)} as missing in the text column {name!r} (--not-na).")
+    return gaps
+
+
+def _are_codes(values: pa.Array) -> bool:
+    """Whether NA would be at home among these, as Namibia or North America."""
+    distinct = values.drop_null().unique()
+    codes = distinct.filter(pc.match_substring_regex(distinct, "^[A-Z]{2,5}$")).to_pylist()
+    return len(codes) > len(distinct) / 2 and not set(codes) <= _TRUTH
+
+
+def apply_declared(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Blank the cells equal to a declared value; -9999 also matches -9999.0."""
+    if not options.na:
+        return frame
+    frame = frame.copy()
+    for j, (name, column) in enumerate(list(frame.items())):
+        values: list[str] | list[float] = declared(name, options)
+        if column.dtype.kind in "iuf":
+            numbers = [n for value in declared(name, options) if (n := _number(value)) is not None]
+            single = column.dtype.itemsize == 4 and column.dtype.kind == "f"
+            values = [float(np.float32(n)) for n in numbers] if single else numbers
+        if column.dtype.kind in "bmM" or not (hits := column.isin(values)).any():
+            continue
+        if column.dtype.kind in "iu":
+            column = column.convert_dtypes()
+        column = column.mask(hits.to_numpy(bool))
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.cat.remove_categories(column.cat.categories.intersection(values))
+        frame.isetitem(j, column.array)
+    return frame
+
+
+def _number(value: str) -> float | None:
+    try:
+        return float(value.replace(",", ".")) if is_number(value) else None
+    except ValueError:
+        return None
+
+
+def report_likely_codes(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
+    """Warn about values such as -9999 that lie apart from the rest of their column."""
+    suspects: dict[float, dict[object, int]] = {}
+    for name, column in frame.items():
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(float, na_value=np.nan)
+            for code in _likely_codes(values[np.isfinite(values)]):
+                suspects.setdefault(code, {})[name] = int((values == code).sum())
+    for code, counts in suspects.items():
+        if (text := f"{code:.10g}") not in options.not_na:
+            cells = counted(sum(counts.values()), "cell")
+            log.warnings.append(
+                f"{text} looks like a code for missing values ({cells} "
+                f"in {listed(counts, 3)}) but was read as a number. If it is one, use --na={text}, "
+                f'or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
+            )
+
+
+def _likely_codes(values: np.ndarray) -> list[float]:
+    if not values.size:
+        return []
+    codes = []
+    for code in {float(values.min()), float(values.max())} & set(_LIKELY_CODES.tolist()):
+        rest = values[
+            (values != code) & ~((np.abs(values) >= 999) & np.isin(values, _LIKELY_CODES))
+        ]
+        if not rest.size:
+            likely = abs(code) >= 999
+        else:
+            low, high = rest.min(), rest.max()
+            gap, repeats = max(low - code, code - high), (values == code).sum() > 1
+            if code == -1:  # common as a real value too, so only far below positive data
+                likely = repeats and low > 0 and gap > 3 and high > low
+            elif code < 0 <= low:
+                likely = True
+            else:
+                likely = gap > (high - low) * (0.25 if repeats or abs(code) >= 999 else 2)
+        if likely:
+            codes.append(code)
+    return sorted(codes)

@@ -1,0 +1,172 @@
+"""Read a table from a file of any supported format."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxgibbs.errors import InputError, warn
+from jaxgibbs.tables.files import markers
+from jaxgibbs.tables.files.columnar import read_columnar
+from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, HEAD_CHARACTERS, sniff_dialect
+from jaxgibbs.tables.files.encoding import decode, detect_encoding
+from jaxgibbs.tables.files.formats import FORMATS, load_bytes
+from jaxgibbs.tables.files.grid import build_frame
+from jaxgibbs.tables.files.labelled import read_labelled
+from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, ReadOptions, Source
+from jaxgibbs.tables.files.text import data_lines, parse_columns
+from jaxgibbs.tables.files.workbooks import read_workbook
+
+_BINARY_READERS = {
+    **dict.fromkeys(("xlsx", "xls", "ods"), read_workbook),
+    **dict.fromkeys(("parquet", "feather"), read_columnar),
+    **dict.fromkeys(("dta", "sav"), read_labelled),
+}
+
+
+def read_table(
+    path: FilePath,
+    na_values: Any = None,
+    *,
+    not_na: Any = None,
+    text: str | Iterable[str] | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    skip: int | None = None,
+    skip_footer: int | None = None,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    keep_blank_rows: bool | None = None,
+    keep_spaces: bool = False,
+    sheet: str | int | None = None,
+    labels: bool = True,
+    max_megabytes: float | None = None,
+) -> pd.DataFrame:
+    """Read a text table, a workbook, or a Parquet, Feather, Stata or SPSS file.
+
+    Options left at None are worked out from the content, and `frame.attrs["notes"]` says how.
+    Messages name each option by its command-line flag: `--skip-footer` is `skip_footer`, and
+    `--na` is `na_values`.
+
+    Args:
+        path: The file, which may be compressed, or "-" for standard input.
+        na_values: Values that mean missing, such as `[-9999]`, or a dict of them by column.
+        not_na: Markers, such as "NA", that are real values in this file.
+        text: Columns to keep as text, exactly as spelled.
+        format: csv, csv2, tsv, whitespace, xlsx, xls, ods, parquet, feather, dta or sav.
+        encoding: The text encoding, such as "cp1250".
+        sep: One character, "tab", "whitespace", or "none" for a single column.
+        decimal: "." or ",".
+        thousands: ",", ".", " ", "'" or "none".
+        skip: The number of rows above the table.
+        skip_footer: The number of rows below it, not counting blank ones.
+        header: Whether the first row names the columns; if not, they are V1, V2, ...
+        row_names: Whether the first column holds row names, which become the index.
+        keep_blank_rows: Whether rows of empty cells are cases with every value missing.
+        keep_spaces: Keep the spaces around text.
+        sheet: A sheet's name, or its number from 1.
+        labels: Read fully labelled Stata and SPSS columns as categories, not as codes.
+        max_megabytes: The limit on the unpacked size.
+    """
+    if isinstance(na_values, Mapping):
+        na_values = [f"{name}={v}" for name, values in na_values.items() for v in _strings(values)]
+    if header is not None and not isinstance(header, bool):
+        raise InputError("header must be True or False. To pass over title rows, use skip.")
+    options = ReadOptions(
+        na=_strings(na_values),
+        not_na=_strings(not_na),
+        text=_strings(text),
+        format=format,
+        encoding=encoding,
+        sep=sep,
+        decimal=decimal,
+        thousands=thousands,
+        skip=skip,
+        skip_footer=skip_footer,
+        header=header,
+        row_names=row_names,
+        keep_blank_rows=keep_blank_rows,
+        keep_spaces=keep_spaces,
+        sheet=sheet,
+        labels=labels,
+        max_megabytes=max_megabytes,
+    )
+    source = read_source(path, options)
+    for message in source.warnings:
+        warn(message)
+    source.frame.attrs["notes"] = source.notes
+    return source.frame
+
+
+def read_source(path: FilePath, options: ReadOptions | None = None) -> Source:
+    """Read a file. Its warnings are returned in the Source, for the caller to issue."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    options, log = options or ReadOptions(), Log()
+    try:
+        data, format = load_bytes(path, options, log)
+        if format is not None and format in _BINARY_READERS:
+            source = _read_binary(data, format, options, log)
+        else:
+            source = _read_text(data, options, log)
+        if source.frame.empty:
+            raise InputError("It has no rows of data.")
+    except InputError as error:
+        name = "standard input" if path == STANDARD_STREAM else os.fspath(path)
+        raise InputError(f"Cannot read {name}. {error}") from error.__cause__
+    frame = markers.apply_declared(source.frame, options)
+    _report_unknown_columns(frame, options, log)
+    markers.report_likely_codes(frame, options, log)
+    return replace(source, frame=frame)
+
+
+def _read_text(data: bytes, options: ReadOptions, log: Log) -> Source:
+    encoding = options.encoding or detect_encoding(data, log)
+    marked = encoding == "utf-8-sig"
+    log.notes.append(
+        f"Encoding: {'utf-8 with a byte-order mark' if marked else encoding} (--encoding)."
+    )
+    text = decode(data, encoding)
+    dialect = sniff_dialect(text[:HEAD_CHARACTERS], options, log)
+    text = data_lines(text, dialect)
+    columns = parse_columns(text, dialect, log)
+    del text
+    frame, repeated = build_frame(dialect.layout.names, columns, options, log, dialect.sep)
+    format = next((f for f, sep in FORMAT_SEPARATORS.items() if sep == dialect.sep), "csv")
+    return Source(
+        frame, format, log.notes, log.warnings, repeated_names=repeated, byte_order_mark=marked
+    )
+
+
+def _read_binary(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
+    log.notes.append(f"Format: {FORMATS[format]} (--input-format).")
+    try:
+        return _BINARY_READERS[format](data, format, options, log)
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(
+            f"It is not readable as {FORMATS[format]} ({str(error).partition(chr(10))[0]}). "
+            "If it is damaged or has a password, save it again from the program that made it."
+        ) from error
+
+
+def _report_unknown_columns(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
+    for entry in options.na:
+        column = entry.rpartition("=")[0].strip("<>")
+        if column and not any(entry.startswith(f"{name}=") for name in frame.columns):
+            log.warnings.append(
+                f"--na {entry!r} was taken as one value, as no column is named {column!r}."
+            )
+
+
+def _strings(values: Any) -> tuple[str, ...]:
+    if values is None:
+        return ()
+    single = isinstance(values, str) or not isinstance(values, Iterable)
+    return (str(values),) if single else tuple(map(str, values))

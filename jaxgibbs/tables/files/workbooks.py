@@ -1,0 +1,143 @@
+"""Read Excel and OpenDocument sheets, and write xlsx."""
+
+import datetime
+import io
+import math
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.formats import check_size
+from jaxgibbs.tables.files.grid import build_frame
+from jaxgibbs.tables.files.layout import HEAD_ROWS, find_layout
+from jaxgibbs.tables.files.records import Log, ReadOptions, Source, listed
+from jaxgibbs.tables.files.spelling import MARKERS
+
+MAX_ROWS, MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767
+_TIME_FORMATS = {
+    datetime.datetime: "yyyy-mm-dd hh:mm:ss",
+    datetime.date: "yyyy-mm-dd",
+    datetime.time: "hh:mm:ss",
+    datetime.timedelta: "[h]:mm:ss",
+}
+
+
+def read_workbook(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
+    if format == "xlsx":
+        _check_extent(data, options)
+    rows = _sheet_rows(data, options, log)
+    head = [list(map(_spelled, row)) for row in rows[: HEAD_ROWS + (options.skip or 0)]]
+    layout = find_layout(head, options, log)
+    body = rows[layout.first_row :]
+    columns = [_column([row[j] for row in body]) for j in range(layout.width)]
+    frame, repeated = build_frame(layout.names, columns, options, log, sep=None)
+    return Source(frame, format, log.notes, log.warnings, repeated_names=repeated)
+
+
+def _check_extent(data: bytes, options: ReadOptions) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell can exhaust the memory."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/"):
+            start = archive.open(name).read(4096)
+            if corner := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', start):
+                width = sum((c - 64) * 26**i for i, c in enumerate(reversed(corner[1])))
+                check_size(8 * width * int(corner[2]), options, packed=True)
+
+
+def _sheet_rows(data: bytes, options: ReadOptions, log: Log) -> list[list[Any]]:
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    names = book.sheet_names
+    if options.sheet is None:
+        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        name = next((n for n in shown if book.get_sheet_by_name(n).height > 1), names[0])
+        if others := [other for other in shown if other != name]:
+            log.warnings.append(
+                f"Read the sheet {name!r} only. Choose {listed(others)} with --sheet."
+            )
+    elif options.sheet in names:
+        name = str(options.sheet)
+    elif str(options.sheet).isdecimal() and 1 <= int(options.sheet) <= len(names):
+        name = names[int(options.sheet) - 1]
+    else:
+        raise InputError(f"It has no sheet {options.sheet!r}, only {listed(names, 20)}.")
+    log.notes.append(f"Sheet: {name!r} (--sheet).")
+    return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+
+def _spelled(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return str(int(cell))
+    return str(cell)
+
+
+def _column(cells: list[Any]) -> pa.Array:
+    """Dates and truth values keep their type; the rest goes the way of text, without loss."""
+    values = [
+        None if isinstance(cell, str) and (not cell or cell.lower() in MARKERS) else cell
+        for cell in cells
+    ]
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds and kinds <= {datetime.date, datetime.datetime}:
+        return pa.array([v and pd.Timestamp(v) for v in values], pa.timestamp("us"))
+    if kinds in ({bool}, {datetime.time}, {datetime.timedelta}):
+        return pa.array(values)
+    return pa.array(map(_spelled, cells), pa.large_string())
+
+
+class _Exact(float):
+    """XlsxWriter formats numbers to 16 digits, and a float needs up to 17."""
+
+    def __format__(self, spec: str) -> str:
+        return repr(float(self)).removesuffix(".0")
+
+
+def write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    import xlsxwriter
+
+    with xlsxwriter.Workbook(path, {"constant_memory": True}) as book:
+        sheet = book.add_worksheet()
+        styles = {kind: book.add_format({"num_format": f}) for kind, f in _TIME_FORMATS.items()}
+        sheet.freeze_panes(1, 0)
+        for j, (name, column) in enumerate(frame.items()):
+            sheet.set_column(
+                j, j, min(40, max(len(name) + 2, 19 if column.dtype.kind == "M" else 11))
+            )
+            sheet.write_string(0, j, name)
+        columns = [_cells(column) for _, column in frame.items()]
+        for i, row in enumerate(zip(*columns, strict=True), start=1):
+            for j, cell in enumerate(row):
+                if cell is not None and _write_cell(sheet, i, j, cell, styles):
+                    raise InputError(
+                        f"Column {frame.columns[j]!r} has text in row {i} that is longer than the "
+                        f"{_MAX_TEXT:,} characters of an Excel cell. Write CSV or Parquet instead."
+                    )
+
+
+def _cells(column: pd.Series) -> list[Any]:
+    if pd.api.types.is_datetime64_dtype(column) and not (column > column.dt.normalize()).any():
+        column = column.dt.date
+    return column.astype(object).where(column.notna(), None).tolist()
+
+
+def _write_cell(sheet: Any, i: int, j: int, cell: Any, styles: dict[Any, Any]) -> int:
+    """Write one cell and return XlsxWriter's status. What Excel cannot hold exactly is text."""
+    if isinstance(cell, bool):
+        return sheet.write_boolean(i, j, cell)
+    if (
+        math.isfinite(cell)
+        if isinstance(cell, float)
+        else isinstance(cell, int) and abs(cell) < 2**53
+    ):
+        return sheet.write_number(i, j, _Exact(cell))
+    kind = next((kind for kind in styles if isinstance(cell, kind)), None)
+    if kind and not getattr(cell, "tzinfo", None) and getattr(cell, "year", 1901) > 1900:
+        return sheet.write_datetime(i, j, cell, styles[kind])
+    return sheet.write_string(i, j, str(cell))
