@@ -20,9 +20,10 @@ def _autocovariance(centred: Array, lags: int, pooled: bool) -> Array:
 
     Padding by `lags` is enough to keep those lags from wrapping round. The transform is linear,
     so pooling the power spectra leaves one inverse transform for all chains."""
-    xp, (_, chains, n) = namespace(centred), centred.shape
+    xp, (k, chains, n) = namespace(centred), centred.shape
     length = _fft_length(n + lags - 1)
-    spectrum = xp.fft.rfft(centred, n=length)
+    # NumPy vectorises over chains only when it need not pad them itself.
+    spectrum = xp.fft.rfft(xp.concatenate([centred, xp.zeros((k, chains, length - n))], axis=-1))
     if pooled:
         parts = spectrum.real, spectrum.imag
         power = sum(xp.einsum("kcf,kcf->kf", part, part) for part in parts) / chains

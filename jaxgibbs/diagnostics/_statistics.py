@@ -129,7 +129,9 @@ def _narrowest(ascending: Array, prob: float) -> Array:
     xp, n = namespace(ascending), ascending.shape[1]
     span = math.floor(prob * n)
     widths = ascending[:, span:] - ascending[:, : n - span]
-    start = xp.argmin(widths, axis=1)
+    # JAX cannot lower a float64 `argmin` inside a caller's 32-bit jit.
+    wider = widths > widths.min(axis=1, keepdims=True)
+    start = xp.where(wider, n, xp.arange(n - span)[None]).min(axis=1)
     return xp.take_along_axis(ascending, xp.stack([start, start + span], axis=-1), axis=1)
 
 
