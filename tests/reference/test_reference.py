@@ -67,7 +67,7 @@ def test_wing_lengths():
 
 def test_cholesterol_under_the_uniform_prior(shared_data):
     theta, _ = draw(pd.read_csv(shared_data / "cholesterol.csv"), priors.Uniform(), 1000)
-    # The published values come from a short run, so are good to about one unit.
+    # The reference values are only approximate, so allow them one unit.
     assert_quantiles(theta[..., 2] - theta[..., 0], [-57.2, -31.5, -5.2], 1.0)
 
 
