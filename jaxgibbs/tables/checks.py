@@ -129,14 +129,15 @@ def _greedy_sets(sample: np.ndarray, observed: np.ndarray) -> list[tuple[int, ..
     strongest = np.abs(correlation - np.diag(np.diag(correlation))).max(axis=0)
     sets = []
     for target in np.argsort(-strongest)[:_MOST_TARGETS]:
-        chosen, rows = [], np.ones(len(sample), dtype=bool)
+        chosen: list[int] = []
+        rows = np.ones(len(sample), dtype=bool)
         for j in _best_predictors(correlation, target):
             if np.count_nonzero(rows & observed[:, j]) > len(chosen) + 2 * _SPARE_ROWS:
                 chosen.append(j)
                 rows &= observed[:, j]
         if len(chosen) > 1:
             chosen.sort()
-            found = _dependent_sets(sample[np.ix_(np.flatnonzero(rows)[:200], chosen)])
+            found = _dependent_sets(sample[np.flatnonzero(rows)[:200, None], chosen])
             sets += [tuple(chosen[i] for i in group) for group in found]
     return sets
 

@@ -22,8 +22,8 @@ def fill_numpy(array: np.ndarray, fills: Mapping[int, Fill]) -> np.ndarray:
     """Return a filled copy of a two-dimensional array."""
     if array.dtype.kind in "US":
         return fill_numpy(array.astype(object), fills).astype(array.dtype.kind)
-    dtypes = [_holding_dtype(array.dtype, fill.values) for fill in fills.values()]
-    result = np.array(array, dtype=np.result_type(array.dtype, *set(dtypes)), order="C")
+    wider = {_holding_dtype(array.dtype, fill.values) for fill in fills.values()} - {array.dtype}
+    result = np.array(array, dtype=np.result_type(*wider) if wider else array.dtype, order="C")
     for j, fill in fills.items():
         values = _like_cells(array[:, j], fill) if array.dtype == object else fill.values
         result[fill.rows, j] = values

@@ -71,7 +71,7 @@ def declare_column(table: Table, position: int, wanted: Any) -> Finding:
     if column.dtype.kind == "f":
         column_numbers(table, position)  # refuses infinities
     found = column_values(table, position)
-    if not isinstance(wanted, str):
+    if isinstance(wanted, tuple):
         return _categories(_in_order(name, found, wanted), "ordinal", "set by `types`")
     declared = _declared_order(column) is not None
     found = found if declared else _sorted(found)

@@ -1,0 +1,109 @@
+"""Rubin's rules: one inference from the analyses of m completed tables."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
+from jaxgibbs.errors import InputError
+
+__all__ = ["imputations_needed", "pool", "pool_results"]
+
+# Degrees of freedom treat a smaller between-imputation share as this one, and so stay finite.
+SMALLEST_SHARE = 1e-4
+
+
+def pool(
+    estimates: Any, variances: Any, df_complete: Any = np.inf, *, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Pool estimates (m, k) with their variances (m, k) or covariances (m, k, k).
+
+    `df_complete` is what the analysis would have with no missing cell, such as n - k; if it is
+    finite, `df` is Barnard and Rubin's. Pandas labels name the terms.
+
+    Returns one row a term: estimate, std_error, df, p_value, conf_low, conf_high, riv (relative
+    increase in variance), fmi (fraction of missing information) and mc_error (the standard
+    deviation of the estimate over repeats with m new imputations)."""
+    return _rubin(from_arrays(estimates, variances), df_complete, confidence)
+
+
+def pool_results(
+    results: Iterable[Any], df_complete: Any = None, *, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Pool statsmodels results, or tuples (estimates, variances or covariance[, df]).
+
+    By default `df_complete` is the results' residual degrees of freedom, or else infinite."""
+    gathered = from_results(results)
+    return _rubin(
+        gathered, gathered.df_complete if df_complete is None else df_complete, confidence
+    )
+
+
+def imputations_needed(fmi: Any, m: int, cv: float = 0.05) -> int:
+    """Return von Hippel's m, with which standard errors vary by the share `cv` over repeats.
+
+    `fmi` comes from a pilot of `m` imputations: a number, several (the largest counts) or the
+    table from `pool`. The rule uses the upper end of its 95% interval."""
+    fractions = np.asarray(fmi["fmi"] if isinstance(fmi, pd.DataFrame) else fmi, dtype=np.float64)
+    if not (fractions.size and ((fractions >= 0) & (fractions <= 1)).all() and m >= 2 and cv > 0):
+        raise InputError(
+            f"Got fmi={fractions}, m={m} and cv={cv}. "
+            "Give fmi from 0 to 1, a pilot m of at least 2, and cv above 0."
+        )
+    largest = float(fractions.max())
+    raised = largest * math.exp(1.96 * math.sqrt(2 / m))
+    upper = raised / (raised + (1 - largest))
+    return max(2, math.ceil(1 + (upper / cv) ** 2 / 2))
+
+
+def checked_df(df_complete: Any, k: int = 1) -> np.ndarray:
+    df = np.asarray(np.inf if df_complete is None else df_complete, dtype=np.float64)
+    if df.shape not in ((), (k,)) or not (df > 0).all():
+        raise InputError(
+            f"`df_complete` is {df_complete!r}. Give a number above 0, such as the rows less "
+            "the parameters, or infinity for a large sample."
+        )
+    return df
+
+
+def _rubin(gathered: Estimates, df_complete: Any, confidence: float) -> pd.DataFrame:
+    from scipy.special import stdtr, stdtrit
+
+    if not 0 < confidence < 1:
+        raise InputError(f"`confidence` is {confidence!r}. Give a share such as 0.95.")
+    m, k = gathered.values.shape
+    estimate, within = gathered.values.mean(axis=0), gathered.variances.mean(axis=0)
+    between = (gathered.deviations**2).sum(axis=0) / (m - 1)
+    added = (1 + 1 / m) * between
+    std_error = np.sqrt(within + added)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a term may have no variance at all
+        riv = np.where(added > 0, added / within, 0.0)
+        share = np.where(added > 0, added / (within + added), 0.0)
+        statistic = estimate / std_error
+    df = _barnard_rubin(share, m, checked_df(df_complete, k))
+    margin = stdtrit(df, (1 + confidence) / 2) * std_error
+    columns = {
+        "estimate": estimate,
+        "std_error": std_error,
+        "df": df,
+        "p_value": 2 * stdtr(df, -np.abs(statistic)),
+        "conf_low": estimate - margin,
+        "conf_high": estimate + margin,
+        "riv": riv,
+        "fmi": share + (1 - share) * 2 / (df + 3),
+        "mc_error": np.sqrt(between / m),
+    }
+    terms = gathered.terms
+    return pd.DataFrame(columns, index=terms.rename("term") if terms.nlevels == 1 else terms)
+
+
+def _barnard_rubin(share: np.ndarray, m: int, df_complete: np.ndarray) -> np.ndarray:
+    """Return 1 / (1 / df_large + 1 / df_observed), given the between share of the variance."""
+    inverse_large = np.maximum(share, SMALLEST_SHARE) ** 2 / (m - 1)
+    observed = (1 - 2 / (df_complete + 3)) * df_complete
+    # With no within variance, nothing was estimated on the complete-data degrees of freedom.
+    inverse_observed = np.divide(1 / observed, 1 - share, out=np.zeros_like(share), where=share < 1)
+    return 1 / (inverse_large + inverse_observed)
