@@ -1,7 +1,8 @@
 """Give columns of strings their types: numbers in any style, or text as it was spelled."""
 
+import unicodedata
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,16 @@ from jaxgibbs.tables.files import markers
 from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
 from jaxgibbs.tables.files.spelling import ANY_NUMBER, GROUPING, MINUS, PLAIN, STYLES, Style
 
-_SAMPLE = 200
+_SAMPLE = 200  # most columns of text fail a test for numbers within these rows
+_MOST_LEVELS = 100
 _WITH_UNIT = r"^[-+(]?[$€£¥] ?-?[0-9][0-9., ]*\)?$|^[-+]?[0-9][0-9., ]*[\s\x{a0}]?[%$€£]$"
 _MARK_NAMES = {".": "a point", ",": "a comma", " ": "a space", "'": "an apostrophe"}
+
+
+class _Cells(NamedTuple):
+    spelled: pa.Array  # null where blank or declared missing
+    values: pa.Array  # also trimmed, and null where a marker stood
+    markers: list[str]
 
 
 def convert_columns(
@@ -25,37 +33,40 @@ def convert_columns(
     if unknown := [name for name in options.text if name not in columns]:
         raise InputError(f"--text names {listed(unknown)}, but the columns are {listed(columns)}.")
     strings = {name: c for name, c in columns.items() if pa.types.is_large_string(c.type)}
+    cells = {name: _cells(name, column, options) for name, column in strings.items()}
+    candidates = {name: c.values for name, c in cells.items() if name not in options.text}
+    result = _numeric_columns(candidates, options, log, sep)
+    usual = {marker for name in result for marker in cells[name].markers}
+    if usual:
+        log.notes.append(f"Read {listed(sorted(usual))} as missing among numbers (--not-na).")
     any_blank = any(pc.any(pc.equal(column, "")).as_py() for column in strings.values())
-    values, found, fits = {}, {}, {}
-    for name, column in strings.items():
-        strings[name] = markers.blank_out(column, ["", *markers.declared(name, options)])
-        trimmed = pc.utf8_trim_whitespace(strings[name]) if options.keep_spaces else strings[name]
-        found[name] = markers.present(trimmed, options)
-        values[name] = markers.blank_out(trimmed, ["", *found[name]])
-        if name not in options.text and (styles := _fitting_styles(values[name], options, sep)):
-            fits[name] = styles
+    for name, (spelled, values, gaps) in cells.items():
+        if result.get(name) is not None:
+            continue
+        if name not in result and (name in options.text or not _report_numbers(name, values, log)):
+            gaps = markers.missing_in_text(name, values, gaps, usual, any_blank, log)
+            _report_near_duplicates(name, values, log)
+        result[name] = markers.blank_out(spelled, gaps).to_pandas()
+    return {name: result[name] if name in result else _typed(c) for name, c in columns.items()}
 
+
+def _cells(name: str, column: pa.Array, options: ReadOptions) -> _Cells:
+    spelled = markers.blank_out(column, ["", *markers.declared(name, options)])
+    trimmed = pc.utf8_trim_whitespace(spelled) if options.keep_spaces else spelled
+    found = markers.present(name, trimmed, options)
+    return _Cells(spelled, markers.blank_out(trimmed, ["", *found]), found)
+
+
+def _numeric_columns(
+    values: dict[str, pa.Array], options: ReadOptions, log: Log, sep: str | None
+) -> dict[str, Any]:
+    """Parse the columns that hold only numbers. One that must stay text, as codes, gets None."""
+    fits = {name: s for name in values if (s := _fitting_styles(values[name], options, sep))}
     chosen = _choose_styles(fits, values, log, sep)
     result = {name: _numbers(values[name], style) for name, style in chosen.items()}
     if codes := [name for name, numbers in result.items() if numbers is None]:
-        log.notes.append(
-            f"Kept {listed(codes)} as text: as numbers they would lose zeros or digits."
-        )
-    usual = {marker for name in chosen for marker in found[name]}
-    if usual:
-        log.notes.append(f"Read {listed(sorted(usual))} as missing among numbers (--not-na).")
-    for name, column in columns.items():
-        if name not in strings:
-            result[name] = _typed(column)
-        elif result.get(name) is None:
-            digits = name in chosen or (
-                name not in options.text and _report_near_numbers(name, values[name], log)
-            )
-            gaps = found[name]
-            if not digits:
-                gaps = markers.missing_in_text(name, values[name], gaps, usual, any_blank, log)
-            result[name] = markers.blank_out(strings[name], gaps).to_pandas()
-    return {name: result[name] for name in columns}
+        log.notes.append(f"Kept {listed(codes)} as text: numbers would lose zeros or digits.")
+    return result
 
 
 def with_gaps(values: np.ndarray) -> Any:
@@ -95,6 +106,8 @@ def _fitting_styles(values: pa.Array, options: ReadOptions, sep: str | None) -> 
             and options.thousands != style.decimal
             and (style.thousands is None or options.thousands in (None, style.thousands))
         )
+        # In a sheet, 1.234 may be a true number among text cells such as "1,5".
+        allowed &= sep is not None or style.thousands != "." or options.thousands == "."
         if allowed and style.decimal not in fits and _all_match(values, style.pattern):
             fits[style.decimal] = style
             if style == PLAIN and not _any_match(values, r"\."):
@@ -170,7 +183,7 @@ def _numbers(values: pa.Array, style: Style) -> Any:
     return with_gaps(numbers)
 
 
-def _report_near_numbers(name: str, values: pa.Array, log: Log) -> bool:
+def _report_numbers(name: str, values: pa.Array, log: Log) -> bool:
     """Warn about a text column that is mostly numbers, and say whether it is one."""
     count = len(values) - values.null_count
     if count and _all_match(values, _WITH_UNIT):
@@ -181,14 +194,16 @@ def _report_near_numbers(name: str, values: pa.Array, log: Log) -> bool:
         return True
     words = pc.invert(pc.match_substring_regex(values, ANY_NUMBER)).fill_null(False)
     rows = np.flatnonzero(words.to_numpy(zero_copy_only=False))
-    if not count or len(rows) > count / 3:
+    limits = pc.sum(pc.match_substring_regex(values, "^[<>≤≥]=? ?[0-9.]"), min_count=0).as_py()
+    if len(rows) == count or len(rows) - limits > count / 3:
         return False
     if len(rows):
         word = values[int(rows[0])].as_py()
         log.warnings.append(
             f"Column {name!r} is mostly numbers but has {counted(len(rows), 'other value')}, the "
             f"first being {word[:60]!r} in row {rows[0] + 1}, so it was read as text. Correct "
-            "them, declare them missing with --na, or name the column with --text."
+            "them or declare them missing with --na; if they are codes, name "
+            "the column with --text."
         )
     else:
         log.warnings.append(
@@ -201,3 +216,19 @@ def _report_near_numbers(name: str, values: pa.Array, log: Log) -> bool:
 def _one_of_each_mark(values: pa.Array) -> str:
     rows = {pc.index(pc.match_substring(values, mark), True).as_py() for mark in ".,"} - {-1}
     return ", ".join(f"{values[row].as_py()!r} in row {row + 1}" for row in sorted(rows))
+
+
+def _report_near_duplicates(name: str, values: pa.Array, log: Log) -> None:
+    """Warn when the levels of a category differ only in case, accent form or a final point."""
+    if len(values[:_SAMPLE].unique()) > _MOST_LEVELS:
+        return
+    seen: dict[str, str] = {}
+    for level in values.drop_null().unique()[:_MOST_LEVELS].to_pylist():
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if seen.setdefault(key, level) != level:
+            show = ascii if unicodedata.normalize("NFC", level) != level else repr
+            log.warnings.append(
+                f"Column {name!r} has both {show(seen[key])} and {show(level)}, which count as "
+                "different values. If they mean the same, spell them alike."
+            )
+            return

@@ -76,7 +76,9 @@ def _legacy_encoding(data: bytes, log: Log) -> str:
 
         matches = from_bytes(sample, cp_isolation=_OTHER_SCRIPTS)
         encoding = next((m.encoding for m in matches if _decodes(data, m.encoding)), encoding)
-    log.warnings.append(
+    # Western text is the ordinary case, unless parts of it are valid UTF-8.
+    sure = encoding == "cp1252" and not re.search(rb"[\xc2\xc3][\xa0-\xbf]", sample)
+    (log.notes if sure else log.warnings).append(
         f"The file is not UTF-8 and was read as {encoding}, which gives "
         f"{sample.decode(encoding, errors='replace')[:40]!r}. If that is garbled, use --encoding."
     )

@@ -38,7 +38,7 @@ def build_frame(
     if len(kept) < len(columns):
         log.notes.append(f"Left out {counted(len(columns) - len(kept), 'empty, unnamed column')}.")
     headers, columns = [headers[j] for j in kept], [columns[j] for j in kept]
-    columns = _without_blank_rows(_without_footer(columns, options, log), options, log)
+    columns = _without_blank_rows(_without_footer(columns, options, log), options, log, sep)
 
     index = None
     if _has_row_names(names is not None and not headers[0], columns, options):
@@ -111,14 +111,18 @@ def _footer_start(columns: list[pa.Array], filled: np.ndarray, rows: np.ndarray)
     return end
 
 
-def _without_blank_rows(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
+def _without_blank_rows(
+    columns: list[pa.Array], options: ReadOptions, log: Log, sep: str | None
+) -> list[pa.Array]:
     """A row of empty cells is a case only where empty cells are how the file shows its gaps."""
     masks = [_filled(column) for column in columns]
     keep = reduce(np.logical_or, masks)
     if options.keep_blank_rows or keep.all():
         return columns
-    gaps_are_blank = len(columns) == 1 or not reduce(np.logical_and, masks)[keep].all()
-    if options.keep_blank_rows is None and gaps_are_blank:
+    complete = [mask[keep].all() for mask in masks]
+    # People space out sheets with blank rows, so there one complete column is proof enough.
+    spacers = len(columns) > 1 and (any(complete) if sep is None else all(complete))
+    if options.keep_blank_rows is None and not spacers:
         rows = np.flatnonzero(keep)
         first, last = (0, len(keep)) if len(columns) == 1 else (rows[0], rows[-1] + 1)
         if inner := int(last - first - len(rows)):

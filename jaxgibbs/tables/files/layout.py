@@ -36,7 +36,9 @@ def find_layout(head: list[Row], options: ReadOptions, log: Log) -> Layout:
 
     start = min(rows) if options.skip is not None else _first_table_row(rows, body, numeric)
     top, *below = [i for i in rows if i >= start]
-    two_rows = options.header is None and len(below) > 1 and _labels(rows[below[0]], numeric)
+    two_rows = (
+        options.header is None and len(below) > 1 and _describes([rows[i] for i in below], numeric)
+    )
     if two_rows and options.skip is None and _distinct(rows[below[0]]) > _distinct(rows[top]):
         top, below, two_rows = below[0], below[1:], False  # the upper row names groups of columns
     if options.skip is None and (titles := [" ".join(rows[i]).strip() for i in rows if i < top]):
@@ -67,11 +69,15 @@ def _distinct(row: Row) -> int:
     return len(set(row) - {""})
 
 
-def _labels(row: Row, numeric: list[int]) -> bool:
-    """Whether a row has words, and no number, above the columns of numbers."""
-    cells = [row[j] for j in numeric if j < len(row)]
-    words = sum(map(is_word, cells))
-    return words >= max(2, len(numeric) / 2) and not any(map(is_number, cells))
+def _describes(rows: list[Row], numeric: list[int]) -> bool:
+    """Whether the first row has no number, and over the numbers has words that no other has."""
+    row = rows[0]
+    if any(map(is_number, row)):
+        return False
+    later = {cell for other in rows[1:] for cell in other}
+    cells = [row[j] for j in numeric if j < len(row) and row[j] not in later]
+    labels = sum(map(is_word, cells)) if any(map(is_word, row)) else cells.count("-")
+    return labels >= max(2, len(numeric) / 4)
 
 
 def _first_table_row(rows: dict[int, Row], body: list[Row], numeric: list[int]) -> int:

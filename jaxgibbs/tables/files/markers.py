@@ -30,12 +30,17 @@ def blank_out(column: pa.Array, spellings: Iterable[str]) -> pa.Array:
     return pc.if_else(hits, None, column) if pc.any(hits).as_py() else column
 
 
-def present(column: pa.Array, options: ReadOptions) -> list[str]:
+def _exempt(name: object, options: ReadOptions) -> set[str]:
+    """The markers and codes that --not-na calls real values in a column."""
+    return {entry.removeprefix(f"{name}=").lower() for entry in options.not_na}
+
+
+def present(name: str, column: pa.Array, options: ReadOptions) -> list[str]:
     """The markers in a column of strings, as it spells them."""
     # No marker ends in a digit, and this cheap test spares hashing a column of numbers.
     last = pc.utf8_slice_codeunits(column, -1)
     others = column.filter(pc.invert(pc.ascii_is_decimal(last))).unique()
-    markers = pa.array(sorted(MARKERS - {value.lower() for value in options.not_na}), column.type)
+    markers = pa.array(sorted(MARKERS - _exempt(name, options)), column.type)
     return others.filter(pc.is_in(pc.utf8_lower(others), markers)).to_pylist()
 
 
@@ -56,7 +61,7 @@ def missing_in_text(
         else:
             log.warnings.append(
                 f"{marker!r} in the text column {name!r} was kept as a value. If it means "
-                f'missing, use --na "{name}={marker}"; if not, --not-na "{marker}".'
+                f'missing, use --na "{name}={marker}"; if not, --not-na "{name}={marker}".'
             )
     if gaps:
         log.notes.append(f"Read {listed(gaps)} as missing in the text column {name!r} (--not-na).")
@@ -101,20 +106,19 @@ def _number(value: str) -> float | None:
 
 def report_likely_codes(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
     """Warn about values such as -9999 that lie apart from the rest of their column."""
-    suspects: dict[float, dict[object, int]] = {}
+    suspects: dict[str, dict[object, int]] = {}
     for name, column in frame.items():
         if column.dtype.kind in "iuf":
             values = column.to_numpy(float, na_value=np.nan)
             for code in _likely_codes(values[np.isfinite(values)]):
-                suspects.setdefault(code, {})[name] = int((values == code).sum())
-    for code, counts in suspects.items():
-        if (text := f"{code:.10g}") not in options.not_na:
-            cells = counted(sum(counts.values()), "cell")
-            log.warnings.append(
-                f"{text} looks like a code for missing values ({cells} "
-                f"in {listed(counts, 3)}) but was read as a number. If it is one, use --na={text}, "
-                f'or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
-            )
+                if (text := f"{code:.10g}") not in _exempt(name, options):
+                    suspects.setdefault(text, {})[name] = int((values == code).sum())
+    for text, counts in suspects.items():
+        log.warnings.append(
+            f"{text} looks like a code for missing values but was read as a number: "
+            f"{counted(sum(counts.values()), 'cell')} in {listed(counts, 3)}. If it is one, use "
+            f'--na={text}, or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
+        )
 
 
 def _likely_codes(values: np.ndarray) -> list[float]:

@@ -56,7 +56,7 @@ def read_table(
     Args:
         path: The file, which may be compressed, or "-" for standard input.
         na_values: Values that mean missing, such as `[-9999]`, or a dict of them by column.
-        not_na: Markers, such as "NA", that are real values in this file.
+        not_na: Markers, such as "NA", that are real values, or a dict of them by column.
         text: Columns to keep as text, exactly as spelled.
         format: csv, csv2, tsv, whitespace, xlsx, xls, ods, parquet, feather, dta or sav.
         encoding: The text encoding, such as "cp1250".
@@ -73,8 +73,6 @@ def read_table(
         labels: Read fully labelled Stata and SPSS columns as categories, not as codes.
         max_megabytes: The limit on the unpacked size.
     """
-    if isinstance(na_values, Mapping):
-        na_values = [f"{name}={v}" for name, values in na_values.items() for v in _strings(values)]
     if header is not None and not isinstance(header, bool):
         raise InputError("header must be True or False. To pass over title rows, use skip.")
     options = ReadOptions(
@@ -168,5 +166,7 @@ def _report_unknown_columns(frame: pd.DataFrame, options: ReadOptions, log: Log)
 def _strings(values: Any) -> tuple[str, ...]:
     if values is None:
         return ()
+    if isinstance(values, Mapping):
+        return tuple(f"{name}={value}" for name in values for value in _strings(values[name]))
     single = isinstance(values, str) or not isinstance(values, Iterable)
     return (str(values),) if single else tuple(map(str, values))

@@ -11,6 +11,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.dialect import NO_SEPARATOR, WHITESPACE, Dialect, split_records
 from jaxgibbs.tables.files.layout import Row, used_width
 from jaxgibbs.tables.files.records import Log, counted
+from jaxgibbs.tables.files.spelling import is_word
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 
@@ -103,6 +104,10 @@ def _check_quotes(record: str, sep: str, number: int) -> None:
 
 
 def _report_short_lines(short: dict[int, int], rows: list[Row], sep: str, log: Log) -> None:
+    for i in range(len(rows) - 1, 0, -1):  # notes below the table are reported as such later
+        if len(rows[i]) > 1 or (rows[i] and not is_word(rows[i][0].strip())):
+            break
+        short.pop(i, None)
     if not short:
         return
     row, number = next(iter(short.items()))

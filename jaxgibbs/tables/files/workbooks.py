@@ -57,7 +57,7 @@ def _sheet_rows(data: bytes, options: ReadOptions, log: Log) -> list[list[Any]]:
     names = book.sheet_names
     if options.sheet is None:
         shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        name = next((n for n in shown if book.get_sheet_by_name(n).height > 1), names[0])
+        name = next((n for n in shown if _holds_table(book.get_sheet_by_name(n))), names[0])
         if others := [other for other in shown if other != name]:
             log.warnings.append(
                 f"Read the sheet {name!r} only. Choose {listed(others)} with --sheet."
@@ -70,6 +70,13 @@ def _sheet_rows(data: bytes, options: ReadOptions, log: Log) -> list[list[Any]]:
         raise InputError(f"It has no sheet {options.sheet!r}, only {listed(names, 20)}.")
     log.notes.append(f"Sheet: {name!r} (--sheet).")
     return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+
+def _holds_table(sheet: Any) -> bool:
+    """A cover sheet has one column of remarks, or a few rows without numbers."""
+    rows = sheet.to_python(nrows=HEAD_ROWS)
+    numbers = sum(isinstance(cell, int | float) for row in rows for cell in row)
+    return numbers > 2 or (sheet.width > 1 and sheet.height > 20)
 
 
 def _spelled(cell: Any) -> str:

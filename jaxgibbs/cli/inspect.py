@@ -1,0 +1,117 @@
+"""`jaxgibbs inspect`: how a file is read, and what is missing in it."""
+
+import json
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxgibbs.cli.file_options import InputFile, with_read_options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxgibbs.tables.files import ReadOptions
+
+_PATTERNS_SHOWN = 10
+_NAMES_SHOWN = 6
+
+
+@with_read_options
+def command(
+    file: InputFile,
+    read_options: "ReadOptions",
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")] = False,
+) -> None:
+    """Show how a file is read, each column's type and missing share, and the patterns of gaps."""
+    report = _report(file, read_options)
+    typer.echo(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)))
+
+
+def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
+    import numpy as np
+
+    from jaxgibbs.errors import InputError, warn
+    from jaxgibbs.tables import as_table, encode, infer_schema, table_warnings
+    from jaxgibbs.tables.files import read_source
+
+    source = read_source(file, options)
+    try:
+        table = as_table(source.frame)
+        schema = infer_schema(table, exclude=options.text)
+        matrix = encode(schema, table)
+    except InputError:
+        for message in source.warnings:  # they often name the flag that settles the error
+            warn(message)
+        raise
+    names, missing = [column.name for column in schema.modelled], np.isnan(matrix)
+    return {
+        "file": file,
+        "format": source.format,
+        "rows": schema.num_rows,
+        "notes": source.notes,
+        "columns": [
+            {
+                "name": column.name,
+                "type": column.type,
+                "reason": column.reason,
+                "modelled": column.is_modelled,
+                "missing": int(column.num_missing),
+                "missing_share": column.num_missing / schema.num_rows,
+                "levels": [str(level) for level in column.levels],
+            }
+            for column in schema.columns
+        ],
+        "complete_rows": int((~missing.any(axis=1)).sum()),
+        **_patterns(missing, names),
+        "warnings": [*source.warnings, *schema.warnings, *table_warnings(matrix, names)],
+    }
+
+
+def _patterns(missing: "np.ndarray", names: list[str]) -> dict[str, Any]:
+    import numpy as np
+
+    packed = np.ascontiguousarray(np.packbits(missing, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+    commonest = [
+        {"rows": int(counts[k]), "missing": [names[j] for j in np.flatnonzero(missing[first[k]])]}
+        for k in np.argsort(-counts, kind="stable")[:_PATTERNS_SHOWN]
+    ]
+    return {"num_patterns": len(counts), "patterns": commonest}
+
+
+def _lines(report: dict[str, Any]) -> list[str]:
+    rows, columns, patterns = report["rows"], report["columns"], report["patterns"]
+    modelled = sum(column["modelled"] for column in columns)
+    width = max(len(_printable(column["name"])) for column in columns)
+    sections = {
+        "How it was read": report["notes"],
+        "Columns": [
+            f"{_printable(column['name']):<{width}}  {column['type']:<10}  "
+            f"{column['missing_share']:6.1%} missing  {column['reason']}"
+            + (f": {_shortened(column['levels'])}" if column["levels"] else "")
+            for column in columns
+        ],
+        f"Commonest patterns of gaps in modelled columns ({len(patterns)} of "
+        f"{report['num_patterns']:,})": [
+            f"{pattern['rows']:>{len(f'{rows:,}')},}  {pattern['rows'] / rows:6.1%}  "
+            f"{_shortened(pattern['missing']) or '(complete)'}"
+            for pattern in patterns
+        ],
+        "Warnings": report["warnings"],
+    }
+    lines = [f"{report['file']}: {rows:,} rows, {len(columns):,} columns ({modelled:,} modelled)"]
+    for title, entries in sections.items():
+        if entries:
+            lines += ["", title, *(f"  {_printable(entry)}" for entry in entries)]
+    return lines
+
+
+def _shortened(names: list[str]) -> str:
+    rest = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def _printable(text: str) -> str:
+    """Spell out line breaks and terminal codes that a file holds."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
