@@ -12,7 +12,11 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables.frames import Table
 
 # These count as missing only among numbers: elsewhere NA is Namibia and None is an answer.
-_MARKER = re.compile(r"na|n/a|n\.a\.|#n/a|<na>|nan|null|none|missing|[.?*-]+", re.IGNORECASE)
+_MARKER = re.compile(
+    r"n[./]?a\.?|n/d|<na>|-?nan|nat|\(?null\)?|\\n|none|nil|missing|\(blank\)"
+    r"|#(n/?a|nv|name\?|(div/0|value|ref|num|null)!)|[-.?*_\u2013\u2014\u2026]+",
+    re.IGNORECASE,
+)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
 
 
@@ -54,7 +58,8 @@ def distinct(column: pd.Series) -> Distinct:
     values = [
         x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in uniques.tolist()
     ]
-    blank = [isinstance(value, str) and not value.strip() for value in values]
+    # pandas 2.2 lists NA as a value of Arrow's null type.
+    blank = [x is pd.NA or (isinstance(x, str) and not x.strip()) for x in values]
     found = Distinct(codes, values)
     return found.select([i for i, gap in enumerate(blank) if not gap]) if any(blank) else found
 

@@ -99,6 +99,8 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     """Centre and scale by the observed cells; a column without spread becomes zero."""
     count = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
     centred = values - np.fmin.reduce(values, axis=0)  # exact for constants
+    extent = np.fmax.reduce(centred, axis=0)
+    centred /= np.where(extent > 0, extent, 1)  # so that squares cannot overflow
     centred -= np.nansum(centred, axis=0) / count
     scale = np.sqrt(np.nansum(centred**2, axis=0) / count)
     return centred / np.where(scale > 0, scale, 1)

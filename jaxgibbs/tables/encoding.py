@@ -132,12 +132,12 @@ def _encode_column(column: Column, table: Table, position: int) -> np.ndarray:
     found = column_values(table, position)
     # Another reader may spell a level otherwise: 1, 1.0 and "1" are one level.
     by_number = {parse_number(level): code for code, level in enumerate(column.levels)}
-    numeric = by_number.pop(None, None) is None
+    by_number.pop(None, None)
     by_value = {level: code for code, level in enumerate(column.levels)}
     codes: list[float] = []
     for i, value in enumerate(found.values):
         code = by_value.get(value, by_number.get(parse_number(value)))
-        if code is None and not (numeric and is_marker(value)):
+        if code is None and not (by_number and is_marker(value)):
             raise InputError(
                 f"Column {column.name!r} holds {value!r} in "
                 f"{table.describe_row(found.first_row(i))}, a level that was not observed at "

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+_BLOCK_CELLS = 32_768
 
 
 class Fill(NamedTuple):
@@ -18,12 +20,21 @@ class Fill(NamedTuple):
         return self.values.dtype.kind == "f"
 
 
+def copy_in_order(array: np.ndarray, order: Literal["C", "F"], dtype: np.dtype) -> np.ndarray:
+    """Copy by blocks of rows that fit in cache, so that a change of order reads memory once."""
+    result = np.empty(array.shape, dtype, order)
+    step = max(64, _BLOCK_CELLS // max(array.shape[1], 1))
+    for start in range(0, len(array), step):
+        result[start : start + step] = array[start : start + step]
+    return result
+
+
 def fill_numpy(array: np.ndarray, fills: Mapping[int, Fill]) -> np.ndarray:
     """Return a filled copy of a two-dimensional array."""
     if array.dtype.kind in "US":
         return fill_numpy(array.astype(object), fills).astype(array.dtype.kind)
     wider = {_holding_dtype(array.dtype, fill.values) for fill in fills.values()} - {array.dtype}
-    result = np.array(array, dtype=np.result_type(*wider) if wider else array.dtype, order="C")
+    result = copy_in_order(array, "C", np.result_type(*wider) if wider else array.dtype)
     for j, fill in fills.items():
         values = _like_cells(array[:, j], fill) if array.dtype == object else fill.values
         result[fill.rows, j] = values
@@ -73,7 +84,7 @@ def fill_polars(series: Any, fill: Fill) -> Any:
     """Return a filled copy of a Polars series."""
     import polars as pl
 
-    if series.dtype.is_object():
+    if series.dtype == pl.Object:
         cells = fill_pandas(pd.Series(series.to_list(), dtype=object), fill)
         return pl.Series(series.name, cells.tolist(), dtype=pl.Object)
     if isinstance(series.dtype, pl.Enum | pl.Categorical):

@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.filling import Fill, fill_arrow, fill_numpy, fill_pandas, fill_polars
+from jaxgibbs.tables.filling import (
+    Fill,
+    copy_in_order,
+    fill_arrow,
+    fill_numpy,
+    fill_pandas,
+    fill_polars,
+)
 
 
 class Table(ABC):
@@ -116,7 +123,7 @@ class PolarsTable(Table):
 
     def column(self, position: int) -> pd.Series:
         series = self.data.to_series(position)
-        if series.dtype.is_object() or str(series.dtype) in ("Int128", "UInt128"):  # not in Arrow
+        if str(series.dtype) in ("Object", "Int128", "UInt128"):  # not in Arrow
             return pd.Series(series.to_list(), dtype=object)
         column = _arrow_to_series(series.to_arrow())
         if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
@@ -137,7 +144,7 @@ class ArrayTable(Table):
     def __init__(
         self, kind: str, values: np.ndarray, mask: np.ndarray | None = None, fill_value: Any = None
     ) -> None:
-        data = np.array(values[:, None] if values.ndim == 1 else values, order="F")
+        data = copy_in_order(values[:, None] if values.ndim == 1 else values, "F", values.dtype)
         data.flags.writeable = False
         self.mask = None if mask is None else np.array(mask.reshape(data.shape), order="F")
         self.fill_value = fill_value

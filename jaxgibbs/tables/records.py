@@ -29,7 +29,7 @@ def table_to_record(table: Table) -> tuple[Record, Blobs]:
             record["mask"] = _put(table.mask, blobs)
             record["fill_value"] = scalar_to_json(table.fill_value)
     elif isinstance(table, PolarsTable):
-        if objects := [name for name, dtype in table.data.schema.items() if dtype.is_object()]:
+        if objects := [name for name, dtype in table.data.schema.items() if str(dtype) == "Object"]:
             raise InputError(
                 f"Column {objects[0]!r} holds Python objects, which cannot be saved. "
                 "Convert it to text, or save with include_data=False."

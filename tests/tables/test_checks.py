@@ -28,7 +28,7 @@ def test_sum_is_named(n, p):
 def test_copies_are_named_at_any_scale(p):
     values, gaps = normal(600, p, 0.2)
     values[:, 3] = 1e9 + values[:, 1]
-    values[:, 2] = 1e-9 * values[:, 0]
+    values[:, 2] = 1e200 * values[:, 0]
     found = sorted(text[:22] for text in warnings_of(values, gaps))
     assert found == ["Columns 'c0', 'c2' are", "Columns 'c1', 'c3' are"]
 

@@ -105,6 +105,11 @@ def test_too_many_columns_are_refused():
         infer_schema(as_table(np.arange(3 * 2001.0).reshape(3, -1)))
 
 
+def test_marker_among_numbered_levels_is_missing():
+    table = as_table(pd.Series(["3+", "1", "2", "#N/A", "0"] * 4))
+    np.testing.assert_array_equal(encode(infer_schema(table), table)[:5, 0], [3, 1, 2, NAN, 0])
+
+
 def test_types_override():
     assert schema_of([10, 9, 2, 9], types={"c": "ordinal"}).columns[0].levels == (2, 9, 10)
     assert schema_of([0, 1] * 5, types={"c": "continuous"}).columns[0].type == "continuous"
