@@ -98,7 +98,7 @@ def rejection(
         lambda state: (state[0] < max_rounds) & (state[1] < num_samples), fill, start
     )
     # A bound that is attained may be passed by rounding.
-    slack = 100 * jnp.finfo(ratio.dtype).eps * (1 + abs(log_bound))
+    slack = 100 * jnp.finfo(ratio.dtype).eps * (1 + jnp.abs(log_bound))
     ok = _require(~jnp.isnan(largest), lambda: _NOT_A_NUMBER)
     ok &= _require(
         largest <= log_bound + slack,

@@ -16,7 +16,7 @@ class State(NamedTuple):
 
 def init(rng: Generator, problem: Problem) -> State:
     """Start at a random point, more widely spread than the posterior."""
-    p = problem.y.shape[1]
+    p = problem.center.size
     return State(rng.standard_normal(p), np.diag(np.exp(rng.uniform(-1, 1, p))))
 
 

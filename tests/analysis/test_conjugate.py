@@ -20,28 +20,28 @@ MODELS = {
         lambda prior: conjugate.binomial([6, 20], [30, 70], prior),
         ANNA,
         stats.beta(4.8, 19.2),
-        lambda p: stats.binom.pmf([6, 20], [30, 70], p).prod(),
+        lambda p: stats.binom.pmf([6, 20], [30, 70], p),
         lambda p: stats.binom.pmf(2, 4, p),
     ),
     "poisson": (
         lambda prior: conjugate.poisson(COUNTS, EXPOSURE, prior),
         dist.Gamma(2.0, 3.0),
         stats.gamma(2, scale=1 / 3),
-        lambda rate: stats.poisson.pmf(COUNTS, rate * EXPOSURE).prod(),
+        lambda rate: stats.poisson.pmf(COUNTS, rate * EXPOSURE),
         lambda rate: stats.poisson.pmf(2, 4 * rate),
     ),
     "normal_mean": (
         lambda prior: conjugate.normal_mean(WINGS, 0.5, prior),
         dist.Normal(1.5, 0.25),
         stats.norm(1.5, 0.25),
-        lambda theta: stats.norm.pdf(WINGS, theta, 0.5).prod(),
+        lambda theta: stats.norm.pdf(WINGS, theta, 0.5),
         lambda theta: stats.norm.pdf(2, theta, 0.25),
     ),
     "normal_variance": (
         lambda prior: conjugate.normal_variance(WINGS, 1.5, prior),
         dist.InverseGamma(3.0, 0.5),
         stats.invgamma(3, scale=0.5),
-        lambda variance: stats.norm.pdf(WINGS, 1.5, variance**0.5).prod(),
+        lambda variance: stats.norm.pdf(WINGS, 1.5, variance**0.5),
         lambda variance: stats.norm.pdf(2, 1.5, variance**0.5 / 2),
     ),
 }
@@ -57,13 +57,12 @@ def test_one_parameter_models_match_numerical_integration(name, by_quadrature):
     update, prior, law, likelihood, new_data = MODELS[name]
     result = update(conjugate.density(law.pdf, *law.support()) if by_quadrature else prior)
     low, high = law.ppf([1e-12, 1 - 1e-12]).clip(-20, 20)
-    x = np.linspace(low, high, 2) if low <= 0 else np.geomspace(low, high, 9)
 
     def integral(function, upper=high):
         def integrand(x):
-            return function(x) * law.pdf(x) * likelihood(x)
+            return function(x) * law.pdf(x) * likelihood(x[:, None]).prod(axis=1)
 
-        return integrate.quad(integrand, low, upper, epsabs=0, epsrel=1e-7, points=x[x < upper])[0]
+        return integrate.fixed_quad(integrand, low, upper, n=1000)[0]
 
     evidence, row = integral(np.ones_like), result.summary().iloc[0]
     assert result.log_marginal_likelihood == approx(np.log(evidence), abs=1e-5)

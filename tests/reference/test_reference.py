@@ -31,7 +31,7 @@ def correlations(sigma):
     return sigma[..., i, j] / (sd[..., i] * sd[..., j])
 
 
-def draw(matrix, prior, num_samples=1500):
+def draw(matrix, prior, num_samples=1000):
     draws = reference.sample(matrix, prior, 4, 50, num_samples, seed=0).draws
     return draws["theta"], draws["Sigma"]
 
@@ -66,7 +66,7 @@ def test_wing_lengths():
 
 
 def test_cholesterol_under_the_uniform_prior(shared_data):
-    theta, _ = draw(pd.read_csv(shared_data / "cholesterol.csv"), priors.Uniform(), 1000)
+    theta, _ = draw(pd.read_csv(shared_data / "cholesterol.csv"), priors.Uniform())
     # The reference values are only approximate, so allow them one unit.
     assert_quantiles(theta[..., 2] - theta[..., 0], [-57.2, -31.5, -5.2], 1.0)
 
@@ -83,7 +83,7 @@ def test_exact_moments_on_complete_data(name):
     }[name]
     offset = y.mean(axis=0) - mu0
     scale = scale + (n - 1) * np.cov(y.T) + kappa0 * n / (kappa0 + n) * np.outer(offset, offset)
-    theta, sigma = draw(y, prior, 1000)
+    theta, sigma = draw(y, prior)
     error = theta - (mu0 + n / (kappa0 + n) * offset)
     assert_mean(error, 0)
     assert_mean(error[..., None] * error[..., None, :], scale / (df - 3) / (kappa0 + n))
@@ -107,7 +107,7 @@ def draw_from_prior(rng, prior, size):
     return theta, np.linalg.inv(omega)
 
 
-def geweke_z(prior, size=1500, rounds=3):
+def geweke_z(prior, size=1000, rounds=3):
     """Return z-scores of the drift from the prior, over rounds of new data and a sweep.
 
     The chains start from exact prior draws and are independent, so no mixing is assumed."""

@@ -129,7 +129,7 @@ def _first_mesh(
 
 def _is_wide(left: np.ndarray, right: np.ndarray | float, ulps: int = 16) -> np.ndarray:
     """Say whether a cell's nodes stay apart from its edges, where a density may be infinite."""
-    return right - left > ulps * np.spacing(np.maximum(abs(left), abs(right)))
+    return right - left > ulps * np.spacing(np.maximum(np.abs(left), np.abs(right)))
 
 
 def _quarter(edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
