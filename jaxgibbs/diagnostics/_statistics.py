@@ -94,7 +94,7 @@ def ess_tail(x: Array) -> Array:
 def _tail_size(x: Array, ascending: Array) -> Array:
     halves = _split(x)
     below = (halves <= _quantile(ascending, level)[:, None, None] for level in _TAIL_LEVELS)
-    return namespace(x).minimum(*(effective_size(b.astype(np.float64)) for b in below))
+    return namespace(x).minimum(*map(effective_size, below))
 
 
 def _quantile(ascending: Array, level: float) -> Array:

@@ -54,7 +54,7 @@ def everything(x):
     }
 
 
-@pytest.mark.parametrize("shape", [(4, 500), (3, 201), (2, 4), (2, 5), (5, 11), (2, 14), (40, 30)])
+@pytest.mark.parametrize("shape", [(4, 500), (3, 201), (2, 4), (2, 5), (5, 11), (2, 14), (40, 130)])
 def test_agrees_with_arviz(shape):
     x = awkward_draws(*shape)
     summary = dg.summarize(x)
