@@ -73,7 +73,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     def wrapper(**arguments: Any) -> None:
         from jaxgibbs.tables.files import ReadOptions
 
-        given = {
+        given: dict[str, Any] = {
             flag.name.removeprefix("read_"): tuple(value) if isinstance(value, list) else value
             for flag in _FLAGS
             if (value := arguments.pop(flag.name, None)) is not None

@@ -69,6 +69,8 @@ SAME_TABLE = {
     "group names": ",size,size\n" + CLEAN,
     "units": f"{HEADER}\n,m,items\n{BODY}",
     "dashes for units": f"{HEADER}\n-,-,-\n{BODY}",
+    "numpy header": "# " + marked("nan").replace(",", " "),
+    "markdown": f"{HEADER}\n---,---,---\n{BODY}".replace(",", " | "),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators in data": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "one trailing separator": CLEAN.replace("12\n", "12,\n"),
@@ -171,6 +173,9 @@ def test_a_plausible_99_is_no_code(read):
         ("a,b,c\n1,2,3\n4,5\n6,7,8\n9,1,2\n", "line 3"),
         ("a,b\nx,1\ny,2\nTotal,3\n", "--skip-footer 1"),
         ("a,b\nyes,1\nYes,2\nno,3\n", "both 'yes' and 'Yes'"),
+        ("x,y\n1,5,2,5\n3,5,4,5\n", "taken for a title"),
+        ("a,b\n7,2,5\n4,5,6\n", "2 names for 3 fields"),
+        ("a,b,c\nAl,refused,refused\nBo,1,2\nCy,3,4\n", "'refused' in row 1"),
         ("a,a\n1,2\n3,4\n", "'a_2'"),
         ("country,2000,2001\nPeru,1.5,2\nMali,3,4\n", "--no-header"),
     ],
@@ -192,6 +197,7 @@ def test_doubts_are_warned_about(read, text, message):
         (",a\nr,1\ns,2\n", {"row_names": False}, {"V1": ["r", "s"], "a": [1, 2]}),
         ("a,b\n1.10, x\n", {"text": ("a",), "keep_spaces": True}, {"a": ["1.10"], "b": [" x"]}),
         ("a,b\nŁ,1\n".encode("cp1250"), {"encoding": "cp1250"}, {"a": ["Ł"], "b": [1]}),
+        ('a b\n"x \n\ty"\t1 \n', {}, {"a": ["x \n\ty"], "b": [1]}),
         ("x\n1,5\n2,25\n", {}, {"x": [1.5, 2.25]}),
         ("city\nNew York\nLima\nSan Juan\n", {}, {"city": ["New York", "Lima", "San Juan"]}),
         ('a,b\n"x\n""y""",1\n', {}, {"a": ['x\n"y"'], "b": [1]}),
@@ -215,6 +221,7 @@ def test_rows_of_empty_cells(read):
 
 
 def test_sparse_first_rows_are_data_not_titles(read):
+    assert read("M,?,?\nF,3,4\nM,5,6\n").frame.shape == (3, 3)
     assert read("1,,,\n,,,2\n3,4,5,6\n7,8,9,1\n").frame.shape == (4, 4)
 
 

@@ -195,7 +195,7 @@ def _report_numbers(name: str, values: pa.Array, log: Log) -> bool:
     words = pc.invert(pc.match_substring_regex(values, ANY_NUMBER)).fill_null(False)
     rows = np.flatnonzero(words.to_numpy(zero_copy_only=False))
     limits = pc.sum(pc.match_substring_regex(values, "^[<>≤≥]=? ?[0-9.]"), min_count=0).as_py()
-    if len(rows) == count or len(rows) - limits > count / 3:
+    if len(rows) == count or len(rows) - limits > max(1, count / 3):
         return False
     if len(rows):
         word = values[int(rows[0])].as_py()

@@ -24,6 +24,7 @@ _BY_NAME = {name: sep for sep, name in _SEPARATORS.items()} | {
     "\\s+": WHITESPACE,
     "none": NO_SEPARATOR,
 }
+_QUOTED_OR_GAP = re.compile(r'((?<!\S)(?:"[^"]*")+)|[ \t]+(?=([\r\n]|\Z)|)')
 FORMAT_SEPARATORS = {"csv": ",", "csv2": ";", "tsv": "\t", "whitespace": WHITESPACE}
 
 
@@ -39,7 +40,7 @@ def sniff_dialect(head: str, options: ReadOptions, log: Log) -> Dialect:
     sep = _given_separator(options)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', head, re.I):
         sep, options = sep or declared[1], replace(options, skip=options.skip or 1)
-    sep = sep or _guess_separator(head, options.skip or 0)
+    sep = sep or _guess_separator(_first_lines(head, options), options.skip or 0)
     name = "none (one column)" if sep == NO_SEPARATOR else _SEPARATORS.get(sep, repr(sep))
     log.notes.append(f"Separator: {name} (--sep).")
     records = list(islice(split_records(head, sep), HEAD_ROWS + (options.skip or 0)))
@@ -50,15 +51,20 @@ def sniff_dialect(head: str, options: ReadOptions, log: Log) -> Dialect:
 def split_records(text: str, sep: str, strict: bool = False) -> Iterator[tuple[int, Row]]:
     """Yield each record's last line number and its fields."""
     csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
-    lines: Iterator[str] = io.StringIO(text, newline="")
     if sep == WHITESPACE:
-        lines = (_single_spaced(line) for line in lines)
+        text = _QUOTED_OR_GAP.sub(_single_spaced, text)
+    lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict)
     return ((reader.line_num, row) for row in reader)
 
 
-def _single_spaced(line: str) -> str:
-    return re.sub(r'("[^"]*")|\t', lambda match: match[1] or " ", line.strip(" \t\r\n")) + "\n"
+def _single_spaced(gap: re.Match[str]) -> str:
+    at_margin = gap.string[gap.start() - 1 : gap.start()] in "\r\n" or gap[2] is not None
+    return gap[1] or ("" if at_margin else " ")
+
+
+def _first_lines(head: str, options: ReadOptions) -> str:
+    return "".join(islice(io.StringIO(head, newline=""), HEAD_ROWS + (options.skip or 0)))
 
 
 def _given_separator(options: ReadOptions) -> str | None:

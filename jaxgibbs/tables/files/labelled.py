@@ -139,7 +139,7 @@ def _keeps_format(column: pd.Series, source: Source) -> bool:
 def _legal_names(names: list[str], format: str) -> dict[str, str]:
     legal: dict[str, str] = {}
     fold = str.lower if format == "sav" else str
-    used = set()
+    used, given = set(), set(map(fold, names))
     for name in names:
         base = re.sub(r"\W" if format == "dta" else r"[^\w.@#$]|^\.|\.$", "_", name)
         base = base if base == name else base.strip("_")
@@ -150,7 +150,7 @@ def _legal_names(names: list[str], format: str) -> dict[str, str]:
         while True:
             room = _NAME_BYTES[format] - len(suffix)
             new = base.encode()[:room].decode(errors="ignore") + suffix
-            if fold(new) not in used and (new == name or new not in names):
+            if fold(new) not in used and (new == name or fold(new) not in given):
                 break
             copy += 1
             suffix = f"_{copy}"

@@ -46,11 +46,16 @@ def find_layout(head: list[Row], options: ReadOptions, log: Log) -> Layout:
             f"Skipped {counted(top, 'row')} above the table: {listed(titles, 2)} (--skip)."
         )
     names, data = rows[top], [rows[i] for i in below]
-    if _lacks_row_name_header(names, data, width):
-        names = ["", *names]
+    names = _aligned_names(names, data, width, log) if options.header is not False else names
     header = _is_header(names, data, numeric, log) if options.header is None else options.header
     if not header:
         log.notes.append("There is no header, so the columns are named V1, V2, ... (--header).")
+        above = rows.get(top - 1, [])
+        if options.header is None and options.skip is None and sum(map(is_word, above)) > 1:
+            log.warnings.append(
+                f"The row above the data ({listed(above, 3)}) does not fit its {width} fields, so "
+                "it was taken for a title. If it is the header, check --sep and the quotes."
+            )
         return Layout(None, top, width)
     if two_rows:
         top = below[0]
@@ -76,8 +81,13 @@ def _describes(rows: list[Row], numeric: list[int]) -> bool:
         return False
     later = {cell for other in rows[1:] for cell in other}
     cells = [row[j] for j in numeric if j < len(row) and row[j] not in later]
-    labels = sum(map(is_word, cells)) if any(map(is_word, row)) else cells.count("-")
-    return labels >= max(2, len(numeric) / 4)
+    labels = sum(map(is_word, cells)) if any(map(is_word, row)) else sum(map(_is_rule, cells))
+    one_answer = len(set(cells)) == 1 and sum(map(is_word, row)) > labels  # Al, refused, refused
+    return labels >= max(2, len(numeric) / 4) and not one_answer
+
+
+def _is_rule(cell: str) -> bool:
+    return set(cell) == {"-"}
 
 
 def _first_table_row(rows: dict[int, Row], body: list[Row], numeric: list[int]) -> int:
@@ -101,21 +111,30 @@ def _first_table_row(rows: dict[int, Row], body: list[Row], numeric: list[int]) 
     return min(rows) if first_wide is None else first_wide
 
 
-def _lacks_row_name_header(names: Row, data: list[Row], width: int) -> bool:
-    """R's write.table leaves the header one field short of the rows."""
-    return (
-        len(names) == width - 1
-        and any(map(is_word, names))
-        and sum(used_width(row) == width for row in data) > len(data) / 4
-        and len({row[0] for row in data}) == len(data)
-    )
+def _aligned_names(names: Row, data: list[Row], width: int, log: Log) -> Row:
+    """NumPy starts the header with "#", and R's write.table leaves out that of the row names."""
+    if names[0] == "#" and len(names) == width + 1:
+        return names[1:]
+    full = sum(used_width(row) == width for row in data) > len(data) / 4
+    if len(names) >= width or not full or not any(map(is_word, names)):
+        return names
+    first = [row[0] for row in data]
+    row_names = len(names) == width - 1 and len(set(first)) == len(first)
+    counting = first == [str(i + 1) for i in range(len(first))]
+    if not (row_names and (counting or all(map(is_word, first)))):
+        log.warnings.append(
+            f"The header has {counted(len(names), 'name')} for {width} fields, so the "
+            f"{'first' if row_names else 'last'} field was taken as unnamed. If the names are "
+            "over the wrong columns, complete the header or check --sep."
+        )
+    return ["", *names] if row_names else names
 
 
 def _is_header(row: Row, data: list[Row], numeric: list[int], log: Log) -> bool:
     cells = [row[j] for j in numeric if j < len(row)]
     numbers, words = [cell for cell in cells if is_number(cell)], sum(map(is_word, cells))
     if not numbers:
-        return any(map(is_word, row)) and (words > 0 or all(cells))
+        return words > 0 or "Na" in cells or (not cells and any(map(is_word, row)))  # Na: sodium
     header = words > 0 or _is_sequence(numbers)
     # A word that never returns in its column may be a name; one that does is a value.
     lone_words = [

@@ -56,7 +56,8 @@ def missing_in_text(
         if marker.lower() in _ANSWERS and marker not in usual:
             continue
         answer = marker.lower() in _ANSWERS or (marker == "NA" and _are_codes(others))
-        if not answer and (marker in usual or (marker in _MACHINE_MARKERS and not any_blank)):
+        written = marker in _MACHINE_MARKERS and (not any_blank or _are_truth_values(others))
+        if not answer and (marker in usual or written):
             gaps.append(marker)
         else:
             log.warnings.append(
@@ -72,7 +73,11 @@ def _are_codes(values: pa.Array) -> bool:
     """Whether NA would be at home among these, as Namibia or North America."""
     distinct = values.drop_null().unique()
     codes = distinct.filter(pc.match_substring_regex(distinct, "^[A-Z]{2,5}$")).to_pylist()
-    return len(codes) > len(distinct) / 2 and not set(codes) <= _TRUTH
+    return len(codes) > len(distinct) / 2 and not _are_truth_values(distinct)
+
+
+def _are_truth_values(values: pa.Array) -> bool:
+    return set(pc.utf8_upper(values.drop_null().unique()[:9]).to_pylist()) <= _TRUTH
 
 
 def apply_declared(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
