@@ -272,3 +272,14 @@ def test_workbook_with_cover_sheet_title_and_margin(tmp_path, suffix):
     assert list(read_source(path, ReadOptions(sheet="Cover")).frame) == ["About"]
     with pytest.raises(InputError, match="'Cover', 'Data'"):
         read_table(path, sheet="Other")
+
+
+def test_true_numbers_in_a_sheet_are_never_taken_for_thousands(tmp_path):
+    table = pd.DataFrame(
+        {"typed": ["1.234,5", "7,5"], "true": [1.234, 2.345], "both": [1.234, "1,5"]}
+    )
+    table.to_excel(path := tmp_path / "book.xlsx", index=False)
+    source = read_source(path)
+    assert source.frame["typed"].tolist() == [1234.5, 7.5]
+    assert source.frame["true"].tolist() == [1.234, 2.345]
+    assert "'both' was read as text" in source.warnings[0]

@@ -106,8 +106,6 @@ def _fitting_styles(values: pa.Array, options: ReadOptions, sep: str | None) -> 
             and options.thousands != style.decimal
             and (style.thousands is None or options.thousands in (None, style.thousands))
         )
-        # In a sheet, 1.234 may be a true number among text cells such as "1,5".
-        allowed &= sep is not None or style.thousands != "." or options.thousands == "."
         if allowed and style.decimal not in fits and _all_match(values, style.pattern):
             fits[style.decimal] = style
             if style == PLAIN and not _any_match(values, r"\."):
@@ -226,7 +224,8 @@ def _report_near_duplicates(name: str, values: pa.Array, log: Log) -> None:
     for level in values.drop_null().unique()[:_MOST_LEVELS].to_pylist():
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
         if seen.setdefault(key, level) != level:
-            show = ascii if unicodedata.normalize("NFC", level) != level else repr
+            alike = len({unicodedata.normalize("NFC", s) for s in (seen[key], level)}) == 1
+            show = ascii if alike else repr
             log.warnings.append(
                 f"Column {name!r} has both {show(seen[key])} and {show(level)}, which count as "
                 "different values. If they mean the same, spell them alike."

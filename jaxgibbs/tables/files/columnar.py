@@ -48,10 +48,15 @@ def _feather(data: bytes, options: ReadOptions) -> pa.Table:
     return pa.Table.from_batches(batches, reader.schema)
 
 
+def _mixes_text(column: pd.Series) -> bool:
+    kinds = set(map(type, column.dropna()))
+    return str in kinds and len(kinds) > 1
+
+
 def write_columnar(frame: pd.DataFrame, path: Path, format: str) -> None:
     from pyarrow import parquet
 
-    mixed = [n for n, c in frame.items() if pd.api.types.infer_dtype(c) == "mixed-integer"]
+    mixed = [n for n, c in frame.items() if c.dtype == object and _mixes_text(c)]
     table = pa.Table.from_pandas(frame.astype(dict.fromkeys(mixed, "string")))
     if format == "parquet":
         parquet.write_table(table, path)

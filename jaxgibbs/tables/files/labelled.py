@@ -170,9 +170,10 @@ def _as_codes(column: pd.Series, book: Codebook, format: str) -> tuple[Any, dict
     codes = {label: code for code, label in _levels(column.name, book).items()}
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = column.cat.categories
+        text_codes = format == "dta" and any(isinstance(codes.get(level), str) for level in levels)
         if levels.dtype.kind in "iuf":
             codes = dict(zip(levels, levels, strict=True))
-        elif not set(levels) <= codes.keys():
+        elif text_codes or not set(levels) <= codes.keys():
             codes = {level: code for code, level in enumerate(levels, start=1)}
             labels = {code: str(level) for level, code in codes.items()}
         column = column.astype(object).map(codes)

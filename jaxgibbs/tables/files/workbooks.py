@@ -16,7 +16,7 @@ from jaxgibbs.tables.files.formats import check_size
 from jaxgibbs.tables.files.grid import build_frame
 from jaxgibbs.tables.files.layout import HEAD_ROWS, find_layout
 from jaxgibbs.tables.files.records import Log, ReadOptions, Source, listed
-from jaxgibbs.tables.files.spelling import MARKERS
+from jaxgibbs.tables.files.spelling import MARKERS, is_number
 
 MAX_ROWS, MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767
 _TIME_FORMATS = {
@@ -96,7 +96,16 @@ def _column(cells: list[Any]) -> pa.Array:
         return pa.array([v and pd.Timestamp(v) for v in values], pa.timestamp("us"))
     if kinds in ({bool}, {datetime.time}, {datetime.timedelta}):
         return pa.array(values)
-    return pa.array(map(_spelled, cells), pa.large_string())
+    spelled = list(map(_spelled, cells))
+    if {str, float} <= kinds and any(
+        isinstance(v, str) and "," in v and is_number(v) for v in values
+    ):
+        # Beside text such as "1,5", the true number 1.234 must not pass for 1234.
+        spelled = [
+            re.sub(r"\.\d{3}$", r"\g<0>0", text) if isinstance(cell, float) else text
+            for cell, text in zip(cells, spelled, strict=True)
+        ]
+    return pa.array(spelled, pa.large_string())
 
 
 class _Exact(float):
