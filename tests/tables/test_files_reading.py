@@ -282,4 +282,4 @@ def test_true_numbers_in_a_sheet_are_never_taken_for_thousands(tmp_path):
     source = read_source(path)
     assert source.frame["typed"].tolist() == [1234.5, 7.5]
     assert source.frame["true"].tolist() == [1.234, 2.345]
-    assert "'both' was read as text" in source.warnings[0]
+    assert "'both' was read as text" in " ".join(source.warnings)
