@@ -1,0 +1,1 @@
+"""From a matrix to what a sweep needs: patterns, collapsed rows and tiles. NumPy, done once."""

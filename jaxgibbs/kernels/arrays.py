@@ -1,0 +1,60 @@
+"""Indexing and products for arrays whose last axis runs over chains.
+
+The tuned kernels keep chains on the minor axis, so that the arithmetic of a 4 x 4 matrix, and a
+gather from it, fill the vector lanes. `vmap` cannot give that layout: it moves chains to the
+front, and turns a slice at a loop counter into a gather.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_LARGEST_FUSED_PRODUCT = 16
+
+
+def take(array: Array, index: Array) -> Array:
+    """Return `array[index]` for a traced scalar that is known to be in range."""
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def put(array: Array, value: Array, index: Array) -> Array:
+    """Replace `array[index]` for a traced scalar that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def pick(matrix: Array, row: Array, column: Array) -> Array:
+    """Return `matrix[row, column]` of an (a, b, C) array, for indices known to be in range."""
+    index = row.astype(np.uint32) * matrix.shape[1] + column.astype(np.uint32)
+    chains = matrix.shape[2]
+    numbers = lax.GatherDimensionNumbers((index.ndim,), (0,), (0,))
+    flat = matrix.reshape(-1, chains)
+    return lax.gather(flat, index[..., None], numbers, (1, chains), mode="promise_in_bounds")
+
+
+def transpose(matrix: Array) -> Array:
+    """Transpose each chain's matrix in an (a, b, C) array."""
+    return lax.transpose(matrix, (1, 0, 2))
+
+
+def diagonal(matrix: Array) -> Array:
+    """Return the (p, C) diagonals of a (p, p, C) array."""
+    p = len(matrix)
+    return lax.slice_in_dim(matrix.reshape(p * p, -1), 0, p * p, p + 1)
+
+
+def identity(size: int, dtype: np.dtype) -> Array:
+    """Return an identity matrix (size, size, 1) that broadcasts over chains."""
+    return jnp.eye(size, dtype=dtype)[..., None]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply (i, j, C) by (j, k, C) chain by chain. Either C may be 1.
+
+    Precision is the highest: a GPU would otherwise round float32 operands to TF32.
+    """
+    highest = lax.Precision.HIGHEST
+    if a.shape[2] == b.shape[2] == 1:
+        return lax.dot(a[..., 0], b[..., 0], precision=highest)[..., None]
+    if len(b) <= _LARGEST_FUSED_PRODUCT:
+        return sum((a[:, j, None] * b[None, j] for j in range(1, len(b))), a[:, :1] * b[:1])
+    return jnp.einsum("ijc,jkc->ikc", a, b, precision=highest)

@@ -1,0 +1,72 @@
+"""Cholesky factors of the (p, p, C) matrices of C chains.
+
+On a CPU these avoid LAPACK: its calls cost more than the arithmetic at these sizes, and several
+batched ones in flight at once can deadlock XLA's thread pool. Other platforms use their library.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgibbs.kernels.arrays import diagonal, matmul, take, transpose
+
+_BLOCK = 16
+_LARGEST_UNBLOCKED = 64
+
+
+def cholesky_pair(matrix: Array) -> tuple[Array, Array]:
+    """Return the lower Cholesky factors L of (p, p, C) matrices, and their inverses.
+
+    A matrix that is not positive definite gives NaN.
+    """
+    return lax.platform_dependent(matrix, cpu=looped_cholesky_pair, default=library_cholesky_pair)
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert positive definite (p, p, C) matrices through their Cholesky factors."""
+    _, factor_inverse = cholesky_pair(matrix)
+    return matmul(transpose(factor_inverse), factor_inverse)
+
+
+def library_cholesky_pair(matrix: Array) -> tuple[Array, Array]:
+    """`cholesky_pair` by the platform's linear algebra library."""
+    lower = lax.linalg.cholesky(matrix.transpose(2, 0, 1), symmetrize_input=False)
+    unit = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), lower.shape)
+    inverted = lax.linalg.triangular_solve(lower, unit, left_side=True, lower=True)
+    return lower.transpose(1, 2, 0), inverted.transpose(1, 2, 0)
+
+
+def looped_cholesky_pair(matrix: Array) -> tuple[Array, Array]:
+    """`cholesky_pair` by row operations, which turn [A | I] into [L' | L^-1]."""
+    p = len(matrix)
+    blocked = p > _LARGEST_UNBLOCKED
+    size = -(-p // _BLOCK) * _BLOCK if blocked else p
+    rest = np.hstack([np.diag(np.arange(size) >= p), np.eye(size)]).astype(matrix.dtype)
+    augmented = jnp.pad(matrix, ((0, size - p), (0, 2 * size - p), (0, 0))) + rest[..., None]
+    reduced = _reduce_by_blocks(augmented) if blocked else _reduce_by_rows(augmented)
+    upper = jnp.where(jnp.tri(p, dtype=bool).T[..., None], reduced[:p, :p], 0)
+    return transpose(upper), reduced[:p, size : size + p]
+
+
+def _reduce_by_rows(augmented: Array) -> Array:
+    p = len(augmented)
+    rows = lax.broadcasted_iota(np.int32, (p, 1), 0)
+
+    def eliminate(j: Array, work: Array) -> Array:
+        row = take(work, j)
+        multipliers = jnp.where(rows > j, row[:p], 0) / take(row, j)[None]
+        return work - multipliers[:, None] * row[None]
+
+    work = lax.fori_loop(np.int32(0), np.int32(p - 1), eliminate, augmented)
+    return work / jnp.sqrt(diagonal(work[:, :p]))[:, None]
+
+
+def _reduce_by_blocks(augmented: Array) -> Array:
+    def eliminate(block: Array, done: Array) -> Array:
+        start = block * _BLOCK
+        above = lax.dynamic_slice_in_dim(done, start, _BLOCK, axis=1)
+        rows = lax.dynamic_slice_in_dim(augmented, start, _BLOCK) - matmul(transpose(above), done)
+        _, inverted = looped_cholesky_pair(lax.dynamic_slice_in_dim(rows, start, _BLOCK, axis=1))
+        return lax.dynamic_update_slice_in_dim(done, matmul(inverted, rows), start, axis=0)
+
+    return lax.fori_loop(0, len(augmented) // _BLOCK, eliminate, jnp.zeros_like(augmented))
