@@ -1,0 +1,1 @@
+"""What users call: wiring from tables to the engine, and the results."""

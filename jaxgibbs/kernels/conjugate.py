@@ -17,7 +17,7 @@ from jaxgibbs.priors import Canonical
 
 
 def mean_posterior(
-    prior: Canonical, omega: Array, count: Array, total: Array
+    prior: Canonical, omega: Array, count: Array | int, total: Array
 ) -> tuple[Array, Array]:
     """Return m (p, 1, C) and L^-1 (p, p, C), where theta | Y, Sigma ~ N(m, (L L')^-1).
 

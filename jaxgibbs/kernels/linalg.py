@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgibbs.kernels.arrays import diagonal, matmul, take, transpose
+from jaxgibbs.kernels.arrays import diagonal, matmul, put, take, transpose
 
 _BLOCK = 16
 _LARGEST_UNBLOCKED = 64
@@ -28,12 +28,36 @@ def inverse(matrix: Array) -> Array:
     return matmul(transpose(factor_inverse), factor_inverse)
 
 
+def upper_inverse(upper: Array) -> Array:
+    """Invert upper triangular (p, p, C) matrices, without squaring their condition numbers."""
+    return lax.platform_dependent(upper, cpu=looped_upper_inverse, default=library_upper_inverse)
+
+
+def library_upper_inverse(upper: Array) -> Array:
+    """`upper_inverse` by the platform's linear algebra library."""
+    batch = upper.transpose(2, 0, 1)
+    unit = jnp.broadcast_to(jnp.eye(len(upper), dtype=upper.dtype), batch.shape)
+    return lax.linalg.triangular_solve(batch, unit, left_side=True).transpose(1, 2, 0)
+
+
+def looped_upper_inverse(upper: Array) -> Array:
+    """`upper_inverse` by back substitution, a row at a time."""
+    p = len(upper)
+    columns = lax.broadcasted_iota(np.int32, (p, 1), 0)
+
+    def substitute(step: Array, done: Array) -> Array:
+        i = p - 1 - step
+        row = take(upper, i)
+        rest = (columns == i).astype(upper.dtype) - matmul(row[None], done)[0]
+        return put(done, rest / take(row, i)[None], i)
+
+    return lax.fori_loop(np.int32(0), np.int32(p), substitute, jnp.zeros_like(upper))
+
+
 def library_cholesky_pair(matrix: Array) -> tuple[Array, Array]:
     """`cholesky_pair` by the platform's linear algebra library."""
     lower = lax.linalg.cholesky(matrix.transpose(2, 0, 1), symmetrize_input=False)
-    unit = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), lower.shape)
-    inverted = lax.linalg.triangular_solve(lower, unit, left_side=True, lower=True)
-    return lower.transpose(1, 2, 0), inverted.transpose(1, 2, 0)
+    return lower.transpose(1, 2, 0), transpose(library_upper_inverse(lower.transpose(2, 1, 0)))
 
 
 def looped_cholesky_pair(matrix: Array) -> tuple[Array, Array]:

@@ -63,20 +63,18 @@ def completed_gram(
     return _over_tiles(tiles, batched, omega, coefficients, noise, add, gram)
 
 
-def completed_rows(
+def missing_cells(
     keys: Array, tiles: Tiles, batched: bool, omega: Array, coefficients: Array, spread: Array
 ) -> Array:
-    """Return the completed rows (N, p, T, C). A `spread` of 1 draws; 0 gives conditional means."""
-    count, _, rows = tiles.values.shape
-    r, p, chains = coefficients.shape
+    """Return each slot's value (N, K, T, C). A `spread` of 1 draws; 0 gives conditional means."""
 
     def noise(tile: Tiles) -> missing.Noise:
         return lambda slot: spread * cell_noise(keys, slot, tile.numbers, omega.dtype)
 
-    def store(done: Array, number: Array, tile: Tiles, draws: Array) -> Array:
-        return put(done, missing.fill(tile.values[r:], tile.slots[r:], draws), number)
+    def store(done: Array, number: Array, _: Tiles, draws: Array) -> Array:
+        return put(done, draws, number)
 
-    empty = jnp.zeros((count, p, rows, chains), omega.dtype)
+    empty = jnp.zeros((*tiles.columns.shape, len(keys)), omega.dtype)
     return _over_tiles(tiles, batched, omega, coefficients, noise, store, empty)
 
 

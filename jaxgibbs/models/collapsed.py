@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, tiles, variates
 from jaxgibbs.kernels.arrays import identity, matmul, put, take, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair, inverse
+from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.overrelaxation import overrelaxed_bartlett, reflect
 from jaxgibbs.plan.layout import Layout, make_buckets, round_up
 from jaxgibbs.plan.patterns import Plan
@@ -125,7 +125,8 @@ def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
 def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
     """Return theta (p, C), Sigma (p, p, C) and, with covariates, beta, in the data's units."""
     scale = data.scale[:, None]
-    covariance = inverse(matmul(state.root, transpose(state.root))).astype(scale.dtype)
+    half = upper_inverse(state.root)
+    covariance = matmul(transpose(half), half).astype(scale.dtype)
     coefficients = state.coefficients.astype(scale.dtype) * scale[None]
     values = {
         "theta": data.center[:, None] + coefficients[0],

@@ -1,0 +1,97 @@
+"""`sample` and `impute`: from a table to its posterior and its imputations."""
+
+from typing import Any
+
+from jaxgibbs.api.finishing import Finishing
+from jaxgibbs.api.fit import Fit, fit_problem
+from jaxgibbs.api.imputations import Imputations
+from jaxgibbs.api.modelling import set_up
+from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard
+from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
+from jaxgibbs.priors import Prior
+from jaxgibbs.tables import as_table
+
+
+def sample(
+    data: Any,
+    prior: Prior | None = None,
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int = 1,
+    seed: int | None = None,
+    dtype: Any = "float64",
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Draw from the posterior of a table's means theta and covariance Sigma.
+
+    Args:
+        data: A NumPy or JAX array, or a pandas, Polars or Arrow table. It is not modified.
+        prior: One of `jaxgibbs.priors`; by default Huang and Wand's.
+        num_chains: Chains, which start apart.
+        num_warmup: Sweeps to discard. None: until the chains agree.
+        num_samples: Draws to keep from each chain. None: until R-hat is at most 1.01 and ESS at
+            least 400.
+        thinning: Sweeps between kept draws.
+        seed: Fixes the draws. None: a fresh one, recorded as `fit.seed`.
+        dtype: "float64" or "float32", for the sweeps. Draws are returned in float64.
+        progress: Show a bar. None: on long runs in a terminal or notebook.
+        **options: Those below.
+
+    Run options:
+        device: "cpu", "gpu", "gpu:1", a JAX device, or a list. None: JAX's default platform.
+        max_sweeps: The cap on a chain's sweeps when lengths are chosen; 10,000 by default.
+        keep: The names of the values whose every draw is kept, or "moments" for none. The others
+            keep running means and variances. None: all.
+        quantities: {name: JAX function of one draw's dict}, to record beside the parameters.
+
+    Model options:
+        types: {column: "continuous", "empirical", "binary", "ordinal", "nominal", or a list of
+            ordered levels}, or "empirical" for all numeric columns.
+        exclude: Columns to return unchanged and not to model.
+        bounds: {column: (lower, upper)}, with None for an open side.
+        censored: {column: (lower, upper)}, one interval a row, for the column's missing cells.
+        transforms: {column: "log", "sqrt" or "logit"}.
+        covariates: Complete columns to condition on, or a formula of them.
+        cluster: A column whose groups get random intercepts.
+        by: A column whose groups are modelled separately.
+        components: The number of normal distributions in a mixture.
+        derived: {column: function of the completed table}, recomputed where it was missing.
+        keep_missing: A mask; its true cells stay empty.
+        delta: {column: shift} or {column: (shift, scale)}, applied to imputed values.
+        cells: (row position, column) pairs of missing cells, to record as draws["cells"].
+        overrelaxation: From 0, the textbook sweep, to just below 1. None: chosen from the gaps.
+    """
+    given = {
+        "prior": prior,
+        "num_chains": num_chains,
+        "num_warmup": num_warmup,
+        "num_samples": num_samples,
+        "thinning": thinning,
+        "seed": seed,
+        "dtype": dtype,
+        "progress": progress,
+    }
+    return fit_table(data, given | options, PRECISE)
+
+
+def impute(data: Any, m: int = 20, seed: int | None = None, **options: Any) -> Imputations:
+    """Draw m completed versions of a table, each of the kind that was given.
+
+    It takes every option of `sample`. With no lengths given it stops as soon as the chains have
+    converged, since imputations need few draws.
+    """
+    m = whole_number("m", m, 1)
+    fit = fit_table(data, {"seed": seed} | options, CONVERGED)
+    return fit.impute(m, seed=fit.seed)
+
+
+def fit_table(data: Any, given: dict[str, Any], goal: Standard) -> Fit:
+    """Check the options and the table, choose its model, and run it."""
+    run_options, model_options = split_options(given, RunOptions, ModelOptions)
+    table = as_table(data)
+    problem, warnings = set_up(table, model_options)
+    assert problem.schema is not None
+    finishing = Finishing.from_options(table, problem.schema, model_options)
+    return fit_problem(problem, run_options, table, finishing, warnings, goal)

@@ -1,0 +1,121 @@
+"""The two programs of a run: start a group of chains, and advance it by a chunk of sweeps.
+
+Lengths are run-time values, so one program serves warm-up, sampling and any thinning. The key of a
+sweep is folded from its chain's key and its own number, so chunks can be cut anywhere.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgibbs.engine.model import Model, Quantity
+from jaxgibbs.errors import InputError
+from jaxgibbs.kernels.arrays import put
+from jaxgibbs.kernels.variates import fold_in
+
+_BUFFER_VALUES = 2**18
+_MOST_BUFFERED_DRAWS = 512
+_QUANTITY_KEYS = np.uint32(2**31)  # above every sweep's number
+
+
+class Functions(NamedTuple):
+    """The part of a sampler that is compiled in."""
+
+    model: Model
+    quantities: tuple[tuple[str, Quantity], ...]
+
+
+def chain_axis(model: Model) -> int:
+    """Return the axis of a group's state, and of its values, that runs over chains."""
+    return -1 if getattr(model, "CHAINS_LAST", False) else 0
+
+
+def start(model: Model, words: Array, prior: Any, data: Any) -> Any:
+    """Return the starting state of the chains whose keys have the data `words` (C, 2)."""
+    init = _for_group(model, len(words), model.init, (0, None, None))
+    # The key with its words swapped is no sweep's key, and takes no folding to compile.
+    return _strongly_typed(init(_keys(words[:, ::-1]), prior, data))
+
+
+def advance(
+    functions: Functions, words: Array, prior: Any, data: Any, state: Any, plan: Array
+) -> tuple[Any, tuple[dict[str, Array], ...]]:
+    """Make `count` draws, `thinning` sweeps apart, where `plan` is (first sweep, count, thinning).
+
+    Returns the new state and a buffer (capacity, ...) for each value, of which the first `count`
+    entries are filled. The buffers come one to a dict, as JAX would sort a single dict's names.
+    """
+    model, keys, (first, count, thinning) = functions.model, _keys(words), plan
+    step = _for_group(model, len(words), model.step, (0, None, None, 0))
+
+    def sweep(number: Array, state: Any) -> Any:
+        return step(fold_in(keys, number), prior, data, state)
+
+    @jax.jit
+    def record(number: Array, state: Any) -> tuple[dict[str, Array], ...]:
+        values = _values(functions, keys, number, prior, data, state)
+        return tuple({name: value} for name, value in values.items())
+
+    def draw(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        begin = first + index * thinning
+        state = lax.fori_loop(begin, begin + thinning, sweep, carry[0])
+        values = record(begin + thinning, state)
+        return state, jax.tree.map(lambda kept, new: put(kept, new, index), carry[1], values)
+
+    shapes = record.eval_shape(first, state)
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
+    capacity = min(max(_BUFFER_VALUES // max(size, 1), 1), _MOST_BUFFERED_DRAWS)
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(np.int32(0), count, draw, (state, buffers))
+
+
+def _values(
+    functions: Functions, keys: Array, number: Array, prior: Any, data: Any, state: Any
+) -> dict[str, Array]:
+    model, axis, names = functions.model, chain_axis(functions.model), []
+
+    def observe(*arguments: Any) -> list[Array]:
+        values = model.observe(*arguments)
+        names[:] = values
+        return list(values.values())
+
+    observed = _for_group(model, len(keys), observe, (None, None, 0))(prior, data, state)
+    values = dict(zip(names, observed, strict=True))
+    extra = {}
+    for name, quantity in functions.quantities:
+        if name in values:
+            raise InputError(f"`quantities` names {name!r}, as the model does. Rename it.")
+        own_keys = fold_in(keys, number.astype(np.uint32) + _QUANTITY_KEYS)
+        extra[name] = jax.vmap(quantity, (0, axis), axis)(own_keys, values)
+    return values | extra
+
+
+def _for_group(model: Model, size: int, function: Callable, axes: tuple) -> Callable:
+    """Make a model's function take a group of chains."""
+    if chain_axis(model):
+        return function
+    if size > 1:
+        return jax.vmap(function, axes)
+
+    def alone(*arguments: Any) -> Any:
+        """Spare one chain what vmap costs: slices become gathers, and branches both run."""
+        single = (
+            part if axis is None else jax.tree.map(lambda leaf: leaf[0], part)
+            for part, axis in zip(arguments, axes, strict=True)
+        )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*single))
+
+    return alone
+
+
+def _keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _strongly_typed(state: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), state)

@@ -1,0 +1,195 @@
+"""Judge whether chains have converged, and how far apart draws are independent."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgibbs import diagnostics
+from jaxgibbs.engine.moments import Moments
+
+
+class Standard(NamedTuple):
+    """What every recorded value must reach."""
+
+    rhat: float
+    ess: float
+
+
+CONVERGED = Standard(rhat=1.05, ess=100)
+PRECISE = Standard(rhat=1.01, ess=400)
+
+_JUDGED_DRAWS = 8192  # longer runs are thinned to about this many, so judging stays cheap
+_JUDGED_VALUES = 2**20
+_DIRECTION_WIDTH = 48
+_INDEPENDENT = 0.05  # the autocorrelation below which two draws count as independent
+_UNMEASURED_SPACING = 50
+_FEWEST_TO_MEASURE = 20
+_WORST_KEPT = 5
+
+
+class Laggard(NamedTuple):
+    """One entry of one recorded value."""
+
+    name: str
+    entry: tuple[int, ...]
+    rhat: float
+    ess: float
+
+
+class Convergence(NamedTuple):
+    rhat: float  # the largest; infinite if there were too few draws to tell
+    ess: float  # the smallest bulk ESS
+    spacing: int  # sweeps after which the slowest direction has forgotten its past
+    worst: tuple[Laggard, ...]
+
+    def meets(self, standard: Standard) -> bool:
+        return self.rhat <= standard.rhat and self.ess >= standard.ess
+
+
+def judge(
+    draws: Mapping[str, np.ndarray], moments: Mapping[str, Moments], thinning: int
+) -> Convergence:
+    """Judge kept draws (chain, draw, ...), and the moments of the values that were not kept."""
+    entries, spacing = [], 1
+    if draws:
+        entries, spacing = _judge_draws(draws)
+    for name, summary in moments.items():
+        varying = _varies(summary.mean.mean(axis=0), summary.pooled_variance()).ravel()
+        rhat = diagnostics.rhat_from_moments(summary.mean, summary.variance, summary.count).ravel()
+        ess = summary.effective_size().ravel()
+        for at in np.flatnonzero(varying)[np.argsort(-rhat[varying])[: 2 * _WORST_KEPT]]:
+            entries.append(_laggard(name, summary.mean.shape[1:], at, rhat[at], ess[at]))
+        smallest = np.nan_to_num(ess[varying], nan=1.0).min(initial=np.inf)
+        spacing = max(spacing, _lag_from_time(summary.count * len(summary.mean) / smallest))
+    chains, count = _extent(draws, moments)
+    if count < _FEWEST_TO_MEASURE:
+        spacing = max(spacing, -(-_UNMEASURED_SPACING // thinning))
+    if not entries:  # nothing varies, which proves nothing unless there were draws enough
+        return Convergence(1.0 if count >= 4 else math.inf, chains * count, spacing * thinning, ())
+    entries = list({entry[2:]: entry for entry in reversed(entries)}.values())  # Sigma is symmetric
+    entries.sort(key=lambda entry: (-entry.rhat, entry.ess))
+    worst = tuple(entries[:_WORST_KEPT])
+    return Convergence(worst[0].rhat, min(e.ess for e in entries), spacing * thinning, worst)
+
+
+def warmed_up(earlier: Mapping[str, Moments], later: Mapping[str, Moments]) -> bool:
+    """Say whether all chains agree, with each other and over two successive stretches.
+
+    The limit is loose, as stretches are short, both are discarded, and `judge` has the last word.
+    """
+    width = sum(summary.mean[0].size for summary in later.values())
+    for first, second in zip(earlier.values(), later.values(), strict=True):
+        means = np.concatenate([first.mean, second.mean])
+        variances = np.concatenate([first.variance, second.variance])
+        rhat = diagnostics.rhat_from_moments(means, variances, second.count)
+        varying = _varies(means.mean(axis=0), means.var(axis=0) + variances.mean(axis=0))
+        if not (np.asarray(rhat)[varying] <= (1.1 if width <= 200 else 1.2)).all():
+            return False
+    return True
+
+
+def _extent(draws: Mapping[str, np.ndarray], moments: Mapping[str, Moments]) -> tuple[int, int]:
+    if draws:
+        chains, count = next(iter(draws.values())).shape[:2]
+        return chains, count
+    summary = next(iter(moments.values()))
+    return len(summary.mean), summary.count
+
+
+def _varies(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Tell real variation from the rounding noise of a value that a model holds fixed."""
+    return np.asarray(np.sqrt(variance) > 1e-14 * np.abs(mean))
+
+
+def _laggard(name: str, shape: tuple[int, ...], at: int, rhat: float, ess: float) -> Laggard:
+    entry = tuple(map(int, np.unravel_index(at, shape)))
+    return Laggard(name, entry, math.inf if np.isnan(rhat) else float(rhat), float(np.fmax(ess, 0)))
+
+
+def _judge_draws(draws: Mapping[str, np.ndarray]) -> tuple[list[Laggard], int]:
+    """Screen every entry by its moments, then rank-normalise those that look slowest."""
+    chains, count = _extent(draws, {})
+    stride = max(1, min(chains * count // _JUDGED_DRAWS, count // 32))
+    most = max(_JUDGED_VALUES * stride // (chains * count * len(draws)), 16)
+    places, columns, persistence = [], [], []
+    for name, values in draws.items():
+        flat = values[:, ::stride].reshape(chains, -(-count // stride), -1)
+        chosen, lag_one = _slowest_entries(flat, most)
+        places += [(name, values.shape[2:], at) for at in chosen]
+        columns.append(flat[:, :, chosen].astype(np.float64))
+        persistence.append(lag_one)
+    if not places:
+        return [], 1
+    x = np.concatenate(columns, axis=2)
+    rhat, ess = diagnostics.rhat(x), diagnostics.ess_bulk(x)
+    entries = [_laggard(*place, r, e) for place, r, e in zip(places, rhat, ess, strict=True)]
+    if x.shape[1] < _FEWEST_TO_MEASURE:
+        return entries, stride
+    slowest = np.argsort(-np.concatenate(persistence))[
+        : min(_DIRECTION_WIDTH, x[..., 0].size // 40)
+    ]
+    lag = max(_direction_lag(x[:, :, slowest]), _lag_from_time(x[..., 0].size / np.nanmin(ess)))
+    return entries, lag * stride
+
+
+def _slowest_entries(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return up to `most` entries of x (chain, draw, k), with their lag-1 autocorrelations.
+
+    Deviations are from the grand mean, so chains that disagree look persistent too.
+    """
+    lag_one, between = np.empty((2, x.shape[2]))
+    width = max(1, _JUDGED_VALUES // (x.shape[0] * x.shape[1]))
+    for block in (slice(start, start + width) for start in range(0, x.shape[2], width)):
+        mean = x[:, :, block].mean(axis=(0, 1), dtype=np.float64)
+        centred = x[:, :, block] - mean
+        extent = np.abs(centred).max(axis=(0, 1))
+        with np.errstate(all="ignore"):
+            centred /= extent  # so that squares neither overflow nor vanish
+            variance = np.einsum("cdk,cdk->k", centred, centred) / centred[..., 0].size
+            usable = np.where(_varies(mean / extent, variance), variance, np.nan)
+            products = np.einsum("cdk,cdk->k", centred[:, 1:], centred[:, :-1])
+            lag_one[block] = products / centred[..., 0].size / usable
+            halves = np.concatenate([half.mean(1) for half in _halves(centred)])
+            between[block] = halves.var(axis=0) / usable
+    varying = np.flatnonzero(~np.isnan(lag_one))
+    if len(varying) > most:
+        tops = (np.argsort(-score[varying])[: most // 2] for score in (lag_one, between))
+        varying = varying[np.union1d(*tops)]
+    return varying, lag_one[varying]
+
+
+def _halves(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    half = max(x.shape[1] // 2, 1)
+    return x[:, :half], x[:, -half:]
+
+
+def _direction_lag(x: np.ndarray) -> int:
+    """Return the lag at which the slowest linear combination of x (chain, draw, k) is forgotten.
+
+    The combination solves the eigenproblem of the lag-1 covariance against the covariance.
+    """
+    if not x.shape[2]:
+        return 1
+    x = x - x.mean(axis=(0, 1))
+    x /= np.abs(x).max(axis=(0, 1))
+    flat = x.reshape(-1, x.shape[2])
+    values, vectors = np.linalg.eigh(flat.T @ flat)
+    kept = values > 1e-10 * values[-1]
+    white = x @ (vectors[:, kept] / np.sqrt(values[kept]))
+    later, earlier = (part.reshape(-1, kept.sum()) for part in (white[:, 1:], white[:, :-1]))
+    rates, directions = np.linalg.eigh((later.T @ earlier + earlier.T @ later) / 2)
+    time = len(flat) / float(diagnostics.ess_bulk(white @ directions[:, -1]))
+    return max(_lag_from_rate(float(np.abs(rates).max())), _lag_from_time(time))
+
+
+def _lag_from_time(time: float) -> int:
+    """Convert an integrated autocorrelation time, as for an autoregression of order 1."""
+    return _lag_from_rate((time - 1) / (time + 1))
+
+
+def _lag_from_rate(rate: float) -> int:
+    if not rate > _INDEPENDENT:
+        return 1
+    return math.ceil(math.log(_INDEPENDENT) / math.log(min(rate, 1 - 1e-6)))

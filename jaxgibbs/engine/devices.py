@@ -1,0 +1,62 @@
+"""Choose the devices of a run, and how many host threads feed them."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgibbs.errors import InputError
+
+
+class Placement(NamedTuple):
+    devices: tuple[Any, ...]
+    workers: int  # host threads, each running one call at a time
+    chains_per_worker: int
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+
+def place(device: Any, num_chains: int) -> Placement:
+    """Spread chains over the cores of a CPU, or over accelerators."""
+    devices = find_devices(device)[:num_chains]
+    workers = len(devices)
+    if devices[0].platform == "cpu":
+        workers = min(max(usable_cores(), workers), num_chains)
+    return Placement(devices, workers, -(-num_chains // workers))
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def find_devices(device: Any) -> tuple[Any, ...]:
+    """Resolve None, a platform such as "gpu", "gpu:1", a device, or a list of these."""
+    device = jax.config.jax_default_device if device is None else device  # type: ignore[attr-defined]
+    if device is None:
+        return tuple(jax.local_devices())
+    if isinstance(device, jax.Device):
+        return (device,)
+    if isinstance(device, str):
+        return _named_devices(device)
+    if isinstance(device, list | tuple) and device:
+        return tuple(found for item in device for found in find_devices(item))
+    raise InputError(
+        f"`device` is {device!r}. Give 'cpu', 'gpu', 'gpu:0', a JAX device, or a list of them."
+    )
+
+
+def _named_devices(name: str) -> tuple[Any, ...]:
+    platform, _, number = name.lower().partition(":")
+    try:
+        devices = jax.local_devices(backend=platform)
+        return (devices[int(number)],) if number else tuple(devices)
+    except (RuntimeError, IndexError, ValueError):
+        present = ", ".join(map(str, jax.local_devices()))
+        raise InputError(
+            f"There is no device {name!r}; JAX sees {present}. Use device='cpu' or, for an NVIDIA "
+            'GPU, install its support: in the jaxgibbs folder, run pip install ".[cuda12]" or '
+            '".[cuda13]".'
+        ) from None

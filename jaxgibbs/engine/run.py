@@ -1,0 +1,231 @@
+"""Run a sampler from its start to its last draw, choosing the lengths that were not given.
+
+Every decision is taken at a fixed sweep number, from the record of the run so far. So progress
+bars, interruptions and the speed of the machine change no draw.
+"""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from jaxgibbs.engine.chains import Chains
+from jaxgibbs.engine.convergence import PRECISE, Convergence, Standard, judge, warmed_up
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.memory import check_memory, fits
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.moments import Moments
+from jaxgibbs.engine.progress import Progress
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import RunOptions
+
+_FIRST_STRETCH = 20  # warm-up is judged on stretches that end at 2, 4, 8, ... times this
+_GROWTH = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The record of a run, finished or not: enough to go on as if it had never stopped."""
+
+    sweeps: int = 0  # made by each chain
+    num_warmup: int | None = None  # None while warm-up goes on
+    num_draws: int = 0
+    states: dict[str, np.ndarray] | None = None
+    draws: dict[str, np.ndarray] = field(default_factory=dict)  # (chain, draw, ...)
+    moments: dict[str, Moments] = field(default_factory=dict)  # of the values that are not kept
+    stretches: tuple[dict[str, Moments], ...] = ()  # the last two of an automatic warm-up
+    convergence: Convergence | None = None
+
+
+class RunInterrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run, whose record so far is `run`."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__()
+        self.run = run
+
+
+def run(
+    sampler: Sampler,
+    placement: Placement,
+    options: RunOptions,
+    goal: Standard = PRECISE,
+    earlier: Run | None = None,
+) -> Run:
+    """Run to the lengths in `options`, or until `goal` is met. `earlier` is a run to continue."""
+    runner = _Runner(sampler, placement, options, earlier or Run())
+    with runner.progress, _deferred_interrupt(runner.interrupted):
+        runner.warm_up()
+        return runner.sample(goal)
+
+
+class _Runner:
+    def __init__(
+        self, sampler: Sampler, placement: Placement, options: RunOptions, record: Run
+    ) -> None:
+        assert options.seed is not None
+        self.options, self.record = options, record
+        self.chains = chains = Chains(sampler, placement, options.num_chains, options.seed)
+        self.kept = _kept_names(options.keep, list(chains.shapes))
+        sizes = chains.shapes, self.kept, options.num_chains, options.num_samples or 100
+        check_memory(*sizes, chains.state_bytes)
+        check_memory(*sizes, chains.state_bytes, chains.working_bytes())
+        chains.start(record.states, record.sweeps)
+        self.progress = Progress(options.progress, " sweeps")
+        self.interrupted = threading.Event()
+
+    def warm_up(self) -> None:
+        if self.record.num_warmup is not None:
+            return
+        if self.options.num_warmup is None:
+            self._warm_up_automatically()
+        else:
+            self._skip_to(self.options.num_warmup)
+        self.record = replace(self.record, num_warmup=self.chains.sweeps, stretches=())
+
+    def sample(self, goal: Standard) -> Run:
+        for target in self._draw_counts(goal):
+            if target >= self.record.num_draws:
+                self._draw_to(target)
+                verdict = judge(self.record.draws, self.record.moments, self.options.thinning)
+                if verdict.meets(goal):
+                    break
+        return replace(self._snapshot(), convergence=verdict)
+
+    def _warm_up_automatically(self) -> None:
+        limit, end = self.options.max_sweeps // 2, 2 * _FIRST_STRETCH
+        self._skip_to(min(_FIRST_STRETCH, limit))
+        while end <= limit:
+            if end >= self.chains.sweeps:
+                self._measure_stretch(end // 2, end)
+                if len(self.record.stretches) == 2 and warmed_up(*self.record.stretches):
+                    return
+            end *= 2
+
+    def _measure_stretch(self, begin: int, end: int) -> None:
+        before, stretches = self.chains.sweeps - begin, self.record.stretches
+        if before:
+            current, stretches = _copies(stretches[-1]), stretches[:-1]
+        else:
+            current, stretches = self._empty_moments(self.chains.shapes), stretches[-1:]
+
+        def sink(chains: slice, made: int, values: dict[str, np.ndarray]) -> None:
+            for name, value in values.items():
+                current[name].add(chains, before + made, value)
+
+        for made in self.chains.advance(end - self.chains.sweeps, 1, sink):
+            latest = _counted(current, before + made)
+            self.record = replace(self.record, stretches=(*stretches, latest))
+            self._after_round("Warming up", end)
+
+    def _skip_to(self, sweep: int) -> None:
+        for _ in self.chains.advance(sweep - self.chains.sweeps):
+            self._after_round("Warming up", sweep)
+
+    def _draw_counts(self, goal: Standard) -> Iterator[int]:
+        """Yield the numbers of draws at which the run may stop."""
+        options = self.options
+        if options.num_samples is not None:
+            yield options.num_samples
+            return
+        most = max((options.max_sweeps - (self.record.num_warmup or 0)) // options.thinning, 4)
+        values = sum(math.prod(self.chains.shapes[name]) for name in self.kept)
+        count = min(max(int(goal.ess * 1.25), 100), most)
+        if not fits(2 * 8 * values * options.num_chains * count):
+            count = min(100, most)
+        yield count
+        while count < most:
+            count = min(int(count * _GROWTH), most)
+            if count > self.record.num_draws and not fits(
+                2 * 8 * values * options.num_chains * count
+            ):
+                return
+            yield count
+
+    def _draw_to(self, target: int) -> None:
+        record, shapes, thinning = self.record, self.chains.shapes, self.options.thinning
+        before, end = record.num_draws, (record.num_warmup or 0) + target * thinning
+        draws = {
+            name: np.empty((self.options.num_chains, target, *shapes[name])) for name in self.kept
+        }
+        for name, old in record.draws.items():
+            draws[name][:, :before] = old
+        moments = _copies(record.moments) or self._empty_moments(
+            {name: shape for name, shape in shapes.items() if name not in self.kept}
+        )
+
+        def sink(chains: slice, made: int, values: dict[str, np.ndarray]) -> None:
+            first = before + made
+            for name, value in values.items():
+                if name in draws:
+                    draws[name][chains, first : first + value.shape[1]] = value
+                else:
+                    moments[name].add(chains, first, value)
+
+        for made in self.chains.advance(end - self.chains.sweeps, thinning, sink):
+            count = before + made
+            self.record = replace(
+                record,
+                num_draws=count,
+                draws={name: values[:, :count] for name, values in draws.items()},
+                moments=_counted(moments, count),
+                convergence=None,
+            )
+            self._after_round("Sampling", end)
+
+    def _empty_moments(self, shapes: dict[str, tuple[int, ...]]) -> dict[str, Moments]:
+        count = self.options.num_chains
+        return {name: Moments.empty((count, *shape)) for name, shape in shapes.items()}
+
+    def _after_round(self, label: str, end: int) -> None:
+        self.progress.update(label, self.chains.sweeps, end)
+        if self.interrupted.is_set():
+            raise RunInterrupted(self._snapshot())
+
+    def _snapshot(self) -> Run:
+        return replace(self.record, sweeps=self.chains.sweeps, states=self.chains.states())
+
+
+def _copies(moments: dict[str, Moments]) -> dict[str, Moments]:
+    return {name: summary.copy() for name, summary in moments.items()}
+
+
+def _counted(moments: dict[str, Moments], count: int) -> dict[str, Moments]:
+    return {name: summary._replace(count=count) for name, summary in moments.items()}
+
+
+def _kept_names(keep: object, names: list[str]) -> list[str]:
+    if keep is None:
+        return names
+    wanted = [] if keep == "moments" else [keep] if isinstance(keep, str) else keep
+    if not isinstance(wanted, list | tuple | set) or not set(wanted) <= set(names):
+        raise InputError(
+            f"`keep` is {keep!r}. Give 'moments', or a list of those values whose every draw is "
+            f"to be kept, from {names}."
+        )
+    return [name for name in names if name in wanted]
+
+
+@contextmanager
+def _deferred_interrupt(interrupted: threading.Event) -> Iterator[None]:
+    """Hold a first Ctrl-C until the round ends, when the record is whole; a second one is not."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def note(*_: object) -> None:
+        interrupted.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if interrupted.is_set():
+        raise KeyboardInterrupt
