@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, with_read_options
+from jaxgibbs.cli.printing import printable, shortened
 
 if TYPE_CHECKING:
     import numpy as np
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from jaxgibbs.tables.files import ReadOptions
 
 _PATTERNS_SHOWN = 10
-_NAMES_SHOWN = 6
 
 
 @with_read_options
@@ -83,19 +83,19 @@ def _patterns(missing: "np.ndarray", names: list[str]) -> dict[str, Any]:
 def _lines(report: dict[str, Any]) -> list[str]:
     rows, columns, patterns = report["rows"], report["columns"], report["patterns"]
     modelled = sum(column["modelled"] for column in columns)
-    width = max(len(_printable(column["name"])) for column in columns)
+    width = max(len(printable(column["name"])) for column in columns)
     sections = {
         "How it was read": report["notes"],
         "Columns": [
-            f"{_printable(column['name']):<{width}}  {column['type']:<10}  "
+            f"{printable(column['name']):<{width}}  {column['type']:<10}  "
             f"{column['missing_share']:6.1%} missing  {column['reason']}"
-            + (f": {_shortened(column['levels'])}" if column["levels"] else "")
+            + (f": {shortened(column['levels'])}" if column["levels"] else "")
             for column in columns
         ],
         f"Commonest patterns of gaps in modelled columns ({len(patterns)} of "
         f"{report['num_patterns']:,})": [
             f"{pattern['rows']:>{len(f'{rows:,}')},}  {pattern['rows'] / rows:6.1%}  "
-            f"{_shortened(pattern['missing']) or '(complete)'}"
+            f"{shortened(pattern['missing']) or '(complete)'}"
             for pattern in patterns
         ],
         "Warnings": report["warnings"],
@@ -103,15 +103,5 @@ def _lines(report: dict[str, Any]) -> list[str]:
     lines = [f"{report['file']}: {rows:,} rows, {len(columns):,} columns ({modelled:,} modelled)"]
     for title, entries in sections.items():
         if entries:
-            lines += ["", title, *(f"  {_printable(entry)}" for entry in entries)]
+            lines += ["", title, *(f"  {printable(entry)}" for entry in entries)]
     return lines
-
-
-def _shortened(names: list[str]) -> str:
-    rest = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
-
-
-def _printable(text: str) -> str:
-    """Spell out line breaks and terminal codes that a file holds."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,0 +1,3 @@
+from jaxgibbs.cli import main
+
+main()

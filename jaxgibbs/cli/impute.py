@@ -1,0 +1,91 @@
+"""`jaxgibbs impute`: fill a file's gaps."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.model_options import ModelFlags, with_model_options
+from jaxgibbs.cli.printing import fit_lines, say, shortened
+from jaxgibbs.cli.run_options import with_run_options
+from jaxgibbs.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxgibbs.tables.files import ReadOptions
+
+
+@with_read_options
+@with_run_options
+@with_model_options
+def command(
+    file: InputFile,
+    read_options: "ReadOptions",
+    run_options: dict[str, Any],
+    model_flags: ModelFlags,
+    output: Annotated[
+        str,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="OUT",
+            help="Its ending sets the format; - is standard output.",
+        ),
+    ],
+    m: Annotated[int, typer.Option("-m", metavar="N", help="The number of imputations.")] = 20,
+    mean: Annotated[
+        bool, typer.Option("--mean", help="Write one table of posterior means and modes.")
+    ] = False,
+    include_original: Annotated[
+        bool, typer.Option("--include-original", help="Put the input first, as .imp 0, for mice.")
+    ] = False,
+    report: Annotated[
+        str | None, typer.Option(metavar="OUT.html", help="Also write a report.")
+    ] = None,
+    output_format: Annotated[
+        str | None, typer.Option(metavar="NAME", help="csv, tsv, xlsx, parquet, feather, dta, sav.")
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Allow the output to replace the input.")
+    ] = False,
+    safe_text: Annotated[
+        bool, typer.Option("--safe-text", help="Keep spreadsheets from running text in a CSV.")
+    ] = False,
+) -> None:
+    """Fill a file's gaps m times, and write the tables stacked, with .imp and .id columns first."""
+    from jaxgibbs.api.sampling import impute
+    from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.tables.files import check_output, write_table
+
+    if mean and include_original:
+        raise InputError("--mean writes one table, so it cannot --include-original. Choose one.")
+    check_output(output, file, overwrite, format=output_format)
+    if report is not None:
+        check_extra_output(report, "--report", file, output)
+    source = read_and_warn(file, read_options)
+    rows, columns = source.frame.shape
+    shape = (rows, columns) if mean else (rows * (m + include_original), columns + 2)
+    check_output(output, format=output_format, shape=shape)
+
+    options = model_flags.keywords(source.frame, read_options.text) | run_options
+    imputations = impute(source.frame, m, **options)
+    table = imputations.mean() if mean else imputations.stacked(include_original)
+    write_table(table, output, source=source, format=output_format, safe_text=safe_text)
+    made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
+    say(
+        *fit_lines(file, source.notes, imputations.fit),
+        _filled_line(source.frame, table.iloc[-rows:, -columns:]),
+        f"Wrote {made} to {'standard output' if output == '-' else output}.",
+    )
+    if report is not None:
+        imputations.report(report, notes=source.notes)
+        say(f"Wrote the report to {report}.")
+
+
+def _filled_line(before: "pd.DataFrame", after: "pd.DataFrame") -> str:
+    gaps, left = before.isna().to_numpy().sum(), after.isna().to_numpy().sum(axis=0)
+    line = f"Filled {gaps - left.sum():,} of {gaps:,} missing cells."
+    if left.any():
+        line += f" Left missing: {shortened([str(name) for name in before.columns[left > 0]])}."
+    return line

@@ -1,0 +1,210 @@
+"""The flags that say how a table is modelled, and their translation into keywords of `sample`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxgibbs.cli.flags import Count, Flag, Switch, Text, Texts, flag_group
+from jaxgibbs.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FLAGS = [
+    Flag("prior", Text, "--prior", "NAME", "huang-wand (default), jeffreys, uniform or ridge:DF."),
+    Flag(
+        "types",
+        Texts,
+        "--type",
+        "COLUMN=TYPE",
+        "continuous, empirical, binary, ordinal, nominal, or levels in order: low,mid,high.",
+    ),
+    Flag("empirical", Switch, "--empirical", None, "Fill numeric columns with observed values."),
+    Flag("exclude", Texts, "--exclude", "COLUMN", "Leave this column alone."),
+    Flag("bounds", Texts, "--bounds", "COLUMN=LOW:HIGH", "The column's range, such as 0: or 0:1."),
+    Flag(
+        "censored",
+        Texts,
+        "--censored",
+        "COLUMN=LOW:HIGH",
+        "The column's gaps lie in this interval. Each side is a number, a column, or empty.",
+    ),
+    Flag("transforms", Texts, "--transform", "COLUMN=NAME", "log, sqrt or logit."),
+    Flag(
+        "covariates", Texts, "--covariates", "TERM", "A complete predictor, or a formula of them."
+    ),
+    Flag("cluster", Text, "--cluster", "COLUMN", "Give its groups random intercepts."),
+    Flag("by", Text, "--by", "COLUMN", "Model its groups separately."),
+    Flag("components", Count, "--components", "K", "Use a mixture of K normal distributions."),
+    Flag(
+        "derived",
+        Texts,
+        "--derived",
+        "COLUMN=EXPRESSION",
+        "Recompute its gaps from the others, as in 'bmi=kg/m**2'.",
+    ),
+    Flag(
+        "keep_missing",
+        Texts,
+        "--keep-missing",
+        "COLUMN=CONDITION",
+        "Leave its gaps empty where this holds, as in 'income=age<16'. Alone: everywhere.",
+    ),
+    Flag(
+        "delta", Texts, "--delta", "COLUMN=SHIFT", "Shift imputed values; SHIFT:SCALE scales too."
+    ),
+    Flag(
+        "overrelaxation", float | None, "--overrelaxation", "A", "0 to below 1; chosen by default."
+    ),
+]
+FLAG_OF_OPTION = {flag.field: flag.name for flag in _FLAGS}
+_FORMS = {flag.field: flag.metavar for flag in _FLAGS}
+
+
+@dataclass(frozen=True)
+class ModelFlags:
+    """The flags as they were given. Their meaning depends on the table's columns."""
+
+    given: dict[str, Any]
+
+    def keywords(self, frame: "pd.DataFrame", text: tuple[str, ...] = ()) -> dict[str, Any]:
+        """Return the keywords of `sample` for a table, whose `text` columns are left alone."""
+        given = self.given
+        options = {
+            name: given[name]
+            for name in ("cluster", "by", "components", "overrelaxation")
+            if name in given
+        }
+        for name, parse in _PARSERS.items():
+            if name in given:
+                pairs = self._pairs(name, frame)
+                options[name] = {column: parse(value, frame) for column, value in pairs}
+        if "prior" in given:
+            options["prior"] = _prior(given["prior"])
+        if "covariates" in given:
+            terms = given["covariates"]
+            plain = all(term in frame.columns for term in terms)
+            options["covariates"] = list(terms) if plain else _formula(terms, frame)
+        limits = [
+            side
+            for _, interval in self._pairs("censored", frame)
+            for side in interval.split(":")
+            if side in frame.columns
+        ]
+        untyped = [name for name in text if name in frame and name not in options.get("types", ())]
+        in_use = {given.get("cluster"), given.get("by"), *given.get("covariates", ())}
+        unasked = [name for name in (*untyped, *limits) if name not in in_use]
+        if excluded := [*given.get("exclude", ()), *unasked]:
+            options["exclude"] = excluded
+        if given.get("empirical"):
+            options["types"] = _all_empirical(frame, options)
+        return options
+
+    def _pairs(self, name: str, frame: "pd.DataFrame") -> Iterator[tuple[str, str]]:
+        """Split each COLUMN=VALUE. Either side may hold an equals sign of its own."""
+        for entry in self.given.get(name, ()):
+            if name == "keep_missing" and entry in frame.columns:
+                yield entry, ""
+                continue
+            known = [str(column) for column in frame.columns if entry.startswith(f"{column}=")]
+            column = max(known, key=len) if known else entry.partition("=")[0].strip()
+            if "=" not in entry:
+                raise InputError(f"{FLAG_OF_OPTION[name]} is {entry!r}. Write {_FORMS[name]}.")
+            yield column, entry[entry.index("=", len(column)) + 1 :].strip()
+
+
+def _prior(text: str) -> Any:
+    from jaxgibbs import priors
+
+    name, _, df = text.lower().partition(":")
+    plain = {"huang-wand": priors.HuangWand, "jeffreys": priors.Jeffreys, "uniform": priors.Uniform}
+    if name in plain and not df:
+        return plain[name]()
+    if name == "ridge" and df:
+        return priors.Ridge(_number(df, "--prior"))
+    raise InputError(f"--prior is {text!r}. Give huang-wand, jeffreys, uniform, or ridge:1.")
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} holds {text!r} where a number belongs.") from None
+
+
+def _sides(text: str, flag: str) -> list[str]:
+    if text.count(":") != 1:
+        raise InputError(f"{flag} holds {text!r}. Write LOW:HIGH, and leave an open side empty.")
+    return text.split(":")
+
+
+def _type(text: str, _: "pd.DataFrame") -> str | list[str]:
+    return [level.strip() for level in text.split(",")] if "," in text else text
+
+
+def _bounds(text: str, _: "pd.DataFrame") -> tuple[float | None, ...]:
+    return tuple(_number(side, "--bounds") if side else None for side in _sides(text, "--bounds"))
+
+
+def _censored(text: str, frame: "pd.DataFrame") -> tuple[Any, ...]:
+    return tuple(
+        frame[side] if side in frame.columns else _number(side, "--censored") if side else None
+        for side in _sides(text, "--censored")
+    )
+
+
+def _delta(text: str, _: "pd.DataFrame") -> float | tuple[float, ...]:
+    numbers = tuple(_number(part, "--delta") for part in text.split(":"))
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _evaluated(expression: str, frame: "pd.DataFrame", flag: str) -> Any:
+    try:
+        return frame.eval(expression, engine="python", local_dict={}, global_dict={})
+    except Exception as error:  # the expression is the user's, and can fail in any way
+        raise InputError(
+            f"{flag} cannot work out {expression!r}: {error}. Use the table's column names, in "
+            "backticks if they hold spaces."
+        ) from error
+
+
+def _derived(text: str, frame: "pd.DataFrame") -> Callable:
+    _evaluated(text, frame.head(), "--derived")  # fail before sampling
+    return lambda table: _evaluated(text, table, "--derived")
+
+
+def _condition(text: str, frame: "pd.DataFrame") -> Any:
+    return _evaluated(text, frame, "--keep-missing") if text else True
+
+
+def _formula(terms: tuple[str, ...], frame: "pd.DataFrame") -> str:
+    return " + ".join(f"`{term}`" if term in frame.columns else term for term in terms)
+
+
+def _all_empirical(frame: "pd.DataFrame", options: dict[str, Any]) -> Any:
+    """Return `types` with every continuous column empirical, unless --type says otherwise."""
+    from jaxgibbs.tables import as_table, infer_schema
+
+    if "types" not in options:
+        return "empirical"
+    schema = infer_schema(as_table(frame), types=options["types"], exclude=options.get("exclude"))
+    continuous = [column.name for column in schema.modelled if column.type == "continuous"]
+    return dict.fromkeys(continuous, "empirical") | options["types"]
+
+
+_PARSERS: dict[str, Callable[[str, Any], Any]] = {
+    "types": _type,
+    "bounds": _bounds,
+    "censored": _censored,
+    "transforms": lambda text, _: text,
+    "derived": _derived,
+    "keep_missing": _condition,
+    "delta": _delta,
+}
+
+with_model_options = flag_group(
+    "model_flags",
+    "Modelling the table (flags that name a column can be repeated)",
+    _FLAGS,
+    ModelFlags,
+)

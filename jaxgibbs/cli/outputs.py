@@ -1,0 +1,15 @@
+"""Check, before sampling, the files that a command writes beside its table."""
+
+from pathlib import Path
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files import check_writable
+
+
+def check_extra_output(path: str, flag: str, *others: str | None) -> None:
+    """Refuse a path that cannot be written, or that is one of the command's other files."""
+    check_writable(path)
+    target = Path(path).expanduser().resolve()
+    for other in others:
+        if other is not None and Path(other).expanduser().resolve() == target:
+            raise InputError(f"{flag} would replace {other}. Choose another path.")

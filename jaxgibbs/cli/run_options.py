@@ -1,0 +1,30 @@
+"""The flags that say how chains are run. A command gets them as keywords of `jaxgibbs.sample`."""
+
+from typing import Any
+
+from jaxgibbs.cli.flags import Count, Flag, Switch, Text, flag_group
+
+_FLAGS = [
+    Flag("seed", Count, "--seed", "N", "Fixes the result. By default a fresh one, which is shown."),
+    Flag("num_chains", Count, "--num-chains", "N", "Chains; 4 by default."),
+    Flag("num_warmup", Count, "--num-warmup", "N", "Sweeps to discard; chosen by default."),
+    Flag("num_samples", Count, "--num-samples", "N", "Draws to keep a chain; chosen by default."),
+    Flag("thinning", Count, "--thinning", "N", "Sweeps between kept draws."),
+    Flag("max_sweeps", Count, "--max-sweeps", "N", "The cap on chosen lengths; 10,000 by default."),
+    Flag("dtype", Text, "--dtype", "NAME", "float64, the default, or float32."),
+    Flag("device", Text, "--device", "NAME", "cpu, gpu or gpu:1."),
+    Flag("progress", Switch, "--progress/--no-progress", None, "By default, on long runs."),
+    Flag("cache", Switch, "--cache/--no-cache", None, "Keep compiled programs; on by default."),
+]
+FLAG_OF_OPTION = {flag.field: flag.name.partition("/")[0] for flag in _FLAGS}
+
+
+def _run_options(given: dict[str, Any]) -> dict[str, Any]:
+    if given.pop("cache", True):
+        from jaxgibbs.engine.compiling import enable_compile_cache
+
+        enable_compile_cache()
+    return given
+
+
+with_run_options = flag_group("run_options", "Running the chains", _FLAGS, _run_options)

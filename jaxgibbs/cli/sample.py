@@ -1,0 +1,61 @@
+"""`jaxgibbs sample`: the posterior of a file's means and covariances."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.model_options import ModelFlags, with_model_options
+from jaxgibbs.cli.printing import fit_lines, printable, say
+from jaxgibbs.cli.run_options import with_run_options
+
+if TYPE_CHECKING:
+    from jaxgibbs.tables.files import ReadOptions
+
+_ROWS_SHOWN = 60
+
+
+@with_read_options
+@with_run_options
+@with_model_options
+def command(
+    file: InputFile,
+    read_options: "ReadOptions",
+    run_options: dict[str, Any],
+    model_flags: ModelFlags,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="OUT", help="Write the whole summary as a table."),
+    ] = None,
+    save: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Save the fit, for jaxgibbs.load.")
+    ] = None,
+) -> None:
+    """Summarise the posterior of a file's means and covariances."""
+    from jaxgibbs.api.sampling import sample
+    from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.tables.files import check_output, write_table
+
+    if output is not None:
+        check_output(output)
+        if output != "-":
+            check_extra_output(output, "--output", file)
+    if save is not None:
+        check_extra_output(save, "--save", file, output)
+    source = read_and_warn(file, read_options)
+    fit = sample(
+        source.frame, **model_flags.keywords(source.frame, read_options.text), **run_options
+    )
+    say(*fit_lines(file, source.notes, fit))
+    if save is not None:
+        fit.save(save)
+        say(f"Saved the fit to {save}.")
+    summary = fit.summary()
+    if output is not None:
+        write_table(summary.reset_index(names="parameter"), output)
+        return
+    formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "rhat": "{:.3f}".format}
+    shown = summary.head(_ROWS_SHOWN).rename(index=printable)
+    typer.echo(shown.to_string(formatters=formats, float_format="{:.5g}".format))
+    if len(summary) > _ROWS_SHOWN:
+        say(f"... and {len(summary) - _ROWS_SHOWN:,} more; --output writes them all.")
