@@ -1,4 +1,6 @@
 import os
+import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -20,3 +22,28 @@ def shared_data():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def cli(capfd):
+    """Run the command line in this process; give its exit status, output and messages."""
+    from jaxgibbs.cli import main
+
+    def run(*arguments):
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            with pytest.raises(SystemExit) as stop:
+                main([str(argument) for argument in arguments])
+        return stop.value.code, *capfd.readouterr()
+
+    return run
+
+
+def pytest_configure(config):
+    """Let workers and child processes share compiled programs, and keep out of the user's cache."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxgibbs-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    os.environ["JAXGIBBS_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"]

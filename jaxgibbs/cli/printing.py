@@ -49,5 +49,5 @@ def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
         *(f"  {note}" for note in notes),
         "Columns",
         *(f"  {line}" for line in columns),
-        repr(fit),
+        *repr(fit).splitlines(),
     ]
