@@ -1,14 +1,30 @@
-"""Name the scalar entries of a fit's values, as in `Sigma[glu, bp]`."""
+"""Name the scalar entries of a fit's values, as in `Sigma[glu, bp]`, and pick them by name."""
 
+import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxgibbs.api.problem import Problem
+from jaxgibbs.errors import InputError
 
 
-def axis_labels(problem: Problem, name: str, shape: tuple[int, ...]) -> list[Sequence[Any]]:
+class Labelled(Protocol):
+    """What naming needs of a Problem."""
+
+    @property
+    def axes(self) -> Mapping[str, tuple[str, ...]]: ...
+
+    @property
+    def labels(self) -> Mapping[str, Sequence[Any]]: ...
+
+
+class Entry(NamedTuple):
+    value: str
+    index: tuple[int, ...]
+
+
+def axis_labels(problem: Labelled, name: str, shape: tuple[int, ...]) -> list[Sequence[Any]]:
     """Return the labels along each axis of a value; positions if the model does not name them."""
     if name not in problem.axes:
         return [range(size) for size in shape]
@@ -21,21 +37,68 @@ def entry_name(name: str, labels: Sequence[Sequence[Any]], entry: Sequence[int])
     return f"{name}[{inside}]" if len(entry) else name
 
 
+def distinct_entries(
+    problem: Labelled, name: str, shape: tuple[int, ...], diagonal: bool = True
+) -> np.ndarray:
+    """Return a mask of a value's entries: all, or the upper triangle of a symmetric matrix."""
+    mask = np.ones(shape, bool)
+    return np.triu(mask, 0 if diagonal else 1) if _is_symmetric(problem, name) else mask
+
+
 def flatten(
-    problem: Problem, values: Mapping[str, np.ndarray], leading: int = 2
+    problem: Labelled, values: Mapping[str, np.ndarray], leading: int = 2, diagonal: bool = True
 ) -> tuple[np.ndarray, list[str]]:
     """Put the distinct entries of all values along one last axis, and name them.
 
-    The first `leading` axes, usually chain and draw, are kept. A symmetric matrix gives its upper
-    triangle.
+    The first `leading` axes, usually chain and draw, are kept.
     """
     parts, names = [], []
     for name, array in values.items():
-        shape, axes = array.shape[leading:], problem.axes.get(name, ())
-        distinct = np.ones(shape, bool)
-        if len(axes) > 1 and axes[-1] == axes[-2]:
-            distinct = np.triu(distinct)
+        shape = array.shape[leading:]
+        distinct = distinct_entries(problem, name, shape, diagonal)
         labels = axis_labels(problem, name, shape)
         names += [entry_name(name, labels, entry) for entry in np.argwhere(distinct).tolist()]
         parts.append(array.reshape(*array.shape[:leading], -1)[..., distinct.ravel()])
     return np.concatenate(parts, axis=-1), names
+
+
+def select(
+    problem: Labelled,
+    draws: Mapping[str, np.ndarray],
+    wanted: str | Sequence[str] | None,
+    diagonal: bool = True,
+) -> tuple[np.ndarray, list[str]]:
+    """Return draws (chain, draw, k) and names of whole values ("theta") or entries ("theta[a]")."""
+    wanted = list(draws) if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    parts, names = [], []
+    for name in wanted:
+        if name in draws:
+            part, found = flatten(problem, {name: draws[name]}, diagonal=diagonal)
+        else:
+            value, index = _find_entry(problem, draws, name)
+            part, found = draws[value][(..., *index, None)], [name]
+        parts.append(part)
+        names += found
+    if not names:
+        raise InputError(f"No parameter was chosen. Give names from {list(draws)}, or None.")
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1), names
+
+
+def _find_entry(problem: Labelled, draws: Mapping[str, np.ndarray], wanted: str) -> Entry:
+    known = {}
+    for name, array in draws.items():
+        labels = axis_labels(problem, name, array.shape[2:])
+        for index in np.ndindex(array.shape[2:]):
+            known[entry_name(name, labels, index)] = Entry(name, index)
+    if wanted in known:
+        return known[wanted]
+    close = difflib.get_close_matches(str(wanted), known, 1) or list(known)
+    raise InputError(
+        f"No draws were kept of {wanted!r}. Give a value, from {list(draws)}, or one entry, such "
+        f"as {close[0]!r}."
+    )
+
+
+def _is_symmetric(problem: Labelled, name: str) -> bool:
+    axes = problem.axes.get(name, ())
+    return len(axes) > 1 and axes[-1] == axes[-2]

@@ -1,19 +1,22 @@
 """The result of a run: draws from a posterior, and what can be done with them."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.api import saving
+from jaxgibbs.api import display, predictive, questions, saving
+from jaxgibbs.api.derived import Derived
 from jaxgibbs.api.finishing import Finishing
 from jaxgibbs.api.imputations import Imputations
+from jaxgibbs.api.plots import Plots
 from jaxgibbs.api.problem import Problem
 from jaxgibbs.api.running import run_problem
 from jaxgibbs.api.selection import independent_draws
-from jaxgibbs.api.summary import convergence_sentence, convergence_warning, summary_table
+from jaxgibbs.api.summary import RunningMoments, convergence_warning, summary_table
 from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard, judge
 from jaxgibbs.engine.run import Run, RunInterrupted
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
@@ -49,6 +52,11 @@ class Fit:
     def draws(self) -> dict[str, np.ndarray]:
         """The kept draws, each (chain, draw, ...), in the data's units."""
         return dict(self._run.draws)
+
+    @property
+    def moments(self) -> dict[str, RunningMoments]:
+        """The running means and variances of the values that `keep` left out of the draws."""
+        return {name: RunningMoments.of(moments) for name, moments in self._run.moments.items()}
 
     @property
     def columns(self) -> list[Any]:
@@ -91,7 +99,38 @@ class Fit:
 
     def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
         """Return each parameter's mean, sd, interval, Monte Carlo error, ESS and R-hat."""
-        return summary_table(self._problem, self._run, prob, interval)
+        return summary_table(self._problem, self._run, self._options, prob, interval)
+
+    @property
+    def plot(self) -> Plots:
+        """The plots: trace, density, rank, autocorrelation, rhat, joint and correlations."""
+        groups = getattr(self._options, "num_superchains", None)
+        return Plots(self._problem, self._kept_draws(), self._sweeps, groups)
+
+    def correlations(self) -> Derived:
+        """Return the posterior of the columns' correlations."""
+        return questions.correlations(self)
+
+    def partial_correlations(self) -> Derived:
+        """Return the posterior of each pair's correlation, given all the other columns."""
+        return questions.partial_correlations(self)
+
+    def regress(self, column: Any) -> Derived:
+        """Return the posterior of a column's regression on the others: Intercept, slopes, sigma."""
+        return questions.regress(self, column)
+
+    def derive(self, function: Callable[[dict[str, Any]], Any], name: str = "derived") -> Derived:
+        """Return the posterior of a NumPy or JAX function of one draw's dict of values."""
+        return questions.derive(self, function, name)
+
+    def posterior_predictive(self, size: int = 1000, seed: int | None = None) -> pd.DataFrame:
+        """Draw new rows of the modelled columns, each under its own draw of the parameters."""
+        size = whole_number("size", size, 1)
+        return predictive.posterior_predictive(self, size, resolve_seed(seed))
+
+    def prior_predictive(self, size: int = 1000, seed: int | None = None) -> pd.DataFrame:
+        """Draw the rows that the prior expects, each under its own draw from it."""
+        return predictive.prior_predictive(self, whole_number("size", size, 1), resolve_seed(seed))
 
     def impute(self, m: int = 20, data: Any = None, seed: int | None = None) -> Imputations:
         """Draw m completed versions of the fitted table or, given `data`, of new rows.
@@ -133,19 +172,27 @@ class Fit:
         """Return the draws in ArviZ's container, with column names as coordinates."""
         from jaxgibbs.report.arviz_export import to_arviz
 
-        if not self._run.draws:
-            raise InputError("This fit kept running moments only. Sample again without `keep`.")
-        axes = {name: axes for name, axes in self._problem.axes.items() if name in self._run.draws}
+        draws = self._kept_draws()
+        axes = {name: axes for name, axes in self._problem.axes.items() if name in draws}
         used = {axis: self._problem.labels[axis] for names in axes.values() for axis in names}
         about = {"seed": str(self.seed), "num_warmup": self.num_warmup, "thinning": self.thinning}
-        return to_arviz(self.draws, axes, used, about)
+        return to_arviz(draws, axes, used, about)
 
     def __repr__(self) -> str:
-        return (
-            f"Fit of a {self._problem.describe()}: {self.num_chains:,} chains x "
-            f"{self.num_samples:,} draws after {self.num_warmup:,} of warm-up, seed {self.seed}. "
-            f"{convergence_sentence(self._run)}"
-        )
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    @property
+    def _sweeps(self) -> np.ndarray:
+        """The number of the sweep that made each draw."""
+        return self.num_warmup + self.thinning * np.arange(1, self.num_samples + 1)
+
+    def _kept_draws(self) -> dict[str, np.ndarray]:
+        if not self._run.draws:
+            raise InputError("This fit kept running moments only. Sample again without `keep`.")
+        return self.draws
 
     def _go_on(self, options: RunOptions, earlier: Run) -> Run:
         return run_problem(self._problem, options, CONVERGED, earlier)
@@ -181,7 +228,9 @@ def fit_problem(
         run = stop.run
         if not run.num_draws:
             raise Interrupted(None) from None
-        verdict = judge(run.draws, run.moments, options.thinning)
+        verdict = judge(
+            run.draws, run.moments, options.thinning, getattr(options, "num_superchains", None)
+        )
         raise Interrupted(fit_of(replace(run, convergence=verdict))) from None
     if not fit.converged:
         warn(convergence_warning(problem, fit._run, options), ConvergenceWarning)

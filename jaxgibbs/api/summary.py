@@ -1,6 +1,6 @@
 """Tables and sentences that say what a fit found, and whether to trust it."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,51 +9,74 @@ from jaxgibbs import diagnostics
 from jaxgibbs.api.entries import axis_labels, entry_name, flatten
 from jaxgibbs.api.problem import Problem
 from jaxgibbs.engine.convergence import CONVERGED
+from jaxgibbs.engine.moments import Moments
 from jaxgibbs.engine.run import Run
 from jaxgibbs.options import RunOptions
 
+_AMPLE_ESS = 2000  # a long run is thinned to be judged, so past this its figure is a lower bound
+
+
+class RunningMoments(NamedTuple):
+    """What is known of a value whose draws were not kept."""
+
+    mean: np.ndarray  # of all chains' draws together
+    sd: np.ndarray
+    chain_means: np.ndarray  # (chain, ...)
+    chain_variances: np.ndarray  # (chain, ...), with divisor draws - 1
+
+    @classmethod
+    def of(cls, moments: Moments) -> "RunningMoments":
+        sd = np.sqrt(moments.pooled_variance())
+        return cls(moments.mean.mean(axis=0), sd, moments.mean, moments.variance)
+
 
 def summary_table(
-    problem: Problem, run: Run, prob: float, interval: Literal["eti", "hdi"]
+    problem: Problem, run: Run, options: RunOptions, prob: float, interval: Literal["eti", "hdi"]
 ) -> pd.DataFrame:
     """Return one row for each entry. Values kept as moments only have no interval or tail ESS."""
-    tables = []
+    tables, groups = [], getattr(options, "num_superchains", None)
     if run.draws:
         draws, names = flatten(problem, run.draws)
-        tables.append(pd.DataFrame(diagnostics.summarize(draws, prob, interval)._asdict(), names))
+        summary = diagnostics.summarize(draws, prob, interval)
+        if groups:
+            summary = summary._replace(rhat=diagnostics.nested_rhat(draws, groups))
+        tables.append(pd.DataFrame(summary._asdict(), names))
     for name, moments in run.moments.items():
-        sd, ess = np.sqrt(moments.pooled_variance()), moments.effective_size()
-        columns = {
-            "mean": moments.mean.mean(axis=0),
-            "sd": sd,
-            "mcse": sd / np.sqrt(ess),
-            "ess_bulk": ess,
-            "rhat": diagnostics.rhat_from_moments(moments.mean, moments.variance, moments.count),
-        }
+        mean, sd, *_ = RunningMoments.of(moments)
+        rhat, ess = moments.agreement(groups)
+        columns = {"mean": mean, "sd": sd, "mcse": sd / ess**0.5, "ess_bulk": ess, "rhat": rhat}
         values, names = flatten(problem, {name: np.stack(list(columns.values()))}, leading=1)
         tables.append(pd.DataFrame(values.T, names, list(columns)))
     return pd.concat(tables).reindex(columns=diagnostics.Summary._fields)
 
 
-def convergence_sentence(run: Run) -> str:
+def convergence_sentence(run: Run, options: RunOptions | None = None) -> str:
     """Give the verdict with its two figures."""
     verdict = run.convergence
     assert verdict is not None
     if np.isinf(verdict.rhat) and verdict.ess < 1:
-        return "Not converged: too few draws to tell."
+        return "Not converged: too few draws or chains to tell."
     word = "Converged" if verdict.meets(CONVERGED) else "Not converged"
-    return f"{word}: largest R-hat {verdict.rhat:.3f}, smallest ESS {verdict.ess:,.0f}."
+    nested = "nested " if options and getattr(options, "num_superchains", None) else ""
+    ess = f"over {_AMPLE_ESS:,}" if verdict.ess > _AMPLE_ESS else f"{verdict.ess:,.0f}"
+    return f"{word}: largest {nested}R-hat {verdict.rhat:.3f}, smallest ESS {ess}."
 
 
 def convergence_warning(problem: Problem, run: Run, options: RunOptions) -> str:
     """Name the worst parameters of a run that has not converged, and the remedy."""
     assert run.convergence is not None
+    if run.moments and options.num_chains == 1:
+        return (
+            "Running moments are judged by comparing chains, so one chain cannot show that it has "
+            "converged. Raise `num_chains`, or leave out `keep`."
+        )
     shapes = {name: values.shape[2:] for name, values in run.draws.items()}
     shapes |= {name: moments.mean.shape[1:] for name, moments in run.moments.items()}
     worst = "; ".join(
         f"{entry_name(name, axis_labels(problem, name, shapes[name]), entry)} "
         f"(R-hat {rhat:.3f}, ESS {ess:,.0f})"
         for name, entry, rhat, ess in run.convergence.worst[:3]
+        if np.isfinite(rhat) or ess >= 1
     )
     remedy = (
         f"Raise `max_sweeps` (now {options.max_sweeps:,})"

@@ -27,6 +27,7 @@ _INDEPENDENT = 0.05  # the autocorrelation below which two draws count as indepe
 _UNMEASURED_SPACING = 50
 _FEWEST_TO_MEASURE = 20
 _WORST_KEPT = 5
+_ZOOM = 4
 
 
 class Laggard(NamedTuple):
@@ -49,20 +50,24 @@ class Convergence(NamedTuple):
 
 
 def judge(
-    draws: Mapping[str, np.ndarray], moments: Mapping[str, Moments], thinning: int
+    draws: Mapping[str, np.ndarray],
+    moments: Mapping[str, Moments],
+    thinning: int,
+    num_superchains: int | None = None,
 ) -> Convergence:
-    """Judge kept draws (chain, draw, ...), and the moments of the values that were not kept."""
-    entries, spacing = [], 1
-    if draws:
-        entries, spacing = _judge_draws(draws)
-    for name, summary in moments.items():
-        varying = _varies(summary.mean.mean(axis=0), summary.pooled_variance()).ravel()
-        rhat = diagnostics.rhat_from_moments(summary.mean, summary.variance, summary.count).ravel()
-        ess = summary.effective_size().ravel()
-        for at in np.flatnonzero(varying)[np.argsort(-rhat[varying])[: 2 * _WORST_KEPT]]:
-            entries.append(_laggard(name, summary.mean.shape[1:], at, rhat[at], ess[at]))
-        smallest = np.nan_to_num(ess[varying], nan=1.0).min(initial=np.inf)
+    """Judge kept draws (chain, draw, ...), and the moments of the values that were not kept.
+
+    Superchains are judged by nested R-hat, which needs only one draw of each chain.
+    """
+    entries, spacing = _judge_draws(draws) if draws else ([], 1)
+    for summary in moments.values():
+        ess = summary.agreement()[1][_varying(summary)]
+        smallest = np.nan_to_num(ess, nan=1.0).min(initial=np.inf)
         spacing = max(spacing, _lag_from_time(summary.count * len(summary.mean) / smallest))
+    if num_superchains:
+        entries, moments = [], {name: Moments.of(x) for name, x in draws.items()} | {**moments}
+    for name, summary in moments.items():
+        entries += _judge_moments(name, summary, num_superchains)
     chains, count = _extent(draws, moments)
     if count < _FEWEST_TO_MEASURE:
         spacing = max(spacing, -(-_UNMEASURED_SPACING // thinning))
@@ -108,10 +113,33 @@ def _laggard(name: str, shape: tuple[int, ...], at: int, rhat: float, ess: float
     return Laggard(name, entry, math.inf if np.isnan(rhat) else float(rhat), float(np.fmax(ess, 0)))
 
 
+def _varying(summary: Moments) -> np.ndarray:
+    return _varies(summary.mean.mean(axis=0), summary.pooled_variance())
+
+
+def _judge_moments(name: str, summary: Moments, num_superchains: int | None) -> list[Laggard]:
+    varying = np.flatnonzero(_varying(summary))
+    rhat, ess = map(np.ravel, summary.agreement(num_superchains))
+    worst = varying[np.argsort(-rhat[varying])[: 2 * _WORST_KEPT]]
+    return [_laggard(name, summary.mean.shape[1:], at, rhat[at], ess[at]) for at in worst]
+
+
 def _judge_draws(draws: Mapping[str, np.ndarray]) -> tuple[list[Laggard], int]:
-    """Screen every entry by its moments, then rank-normalise those that look slowest."""
+    """Return the slowest entries, and the lag in draws at which they are forgotten."""
     chains, count = _extent(draws, {})
     stride = max(1, min(chains * count // _JUDGED_DRAWS, count // 32))
+    entries, lag = _judge_thinned(draws, stride)
+    # If thinning has hidden the autocorrelation, look more closely at a shorter stretch.
+    while stride > 1 and lag <= _ZOOM * stride:
+        finer = max(stride // _ZOOM, 1)
+        count, stride = count * finer // stride, finer
+        _, lag = _judge_thinned({name: x[:, -count:] for name, x in draws.items()}, stride)
+    return entries, lag
+
+
+def _judge_thinned(draws: Mapping[str, np.ndarray], stride: int) -> tuple[list[Laggard], int]:
+    """Screen every entry by its moments, then rank-normalise those that look slowest."""
+    chains, count = _extent(draws, {})
     most = max(_JUDGED_VALUES * stride // (chains * count * len(draws)), 16)
     places, columns, persistence = [], [], []
     for name, values in draws.items():

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgibbs import diagnostics
+
 
 class Moments(NamedTuple):
     count: int  # type: ignore[assignment]  # draws a chain
@@ -13,6 +15,12 @@ class Moments(NamedTuple):
     @classmethod
     def empty(cls, shape: tuple[int, ...]) -> "Moments":
         return cls(0, np.zeros(shape), np.zeros(shape))
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Moments":
+        """Summarise draws (chain, draw, ...), a chain at a time so that they are not copied."""
+        squares = np.stack([chain.var(axis=0) * len(chain) for chain in draws])
+        return cls(draws.shape[1], draws.mean(axis=1), squares)
 
     @property
     def variance(self) -> np.ndarray:
@@ -33,14 +41,22 @@ class Moments(NamedTuple):
             mean += offset / count
             squares += offset * offset * ((count - 1) / count)
 
-    def effective_size(self) -> np.ndarray:
-        """Estimate the ESS of the grand mean from how far the chains' means lie apart."""
-        chains = len(self.mean)
+    def agreement(self, num_superchains: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return R-hat and the grand mean's ESS, from how far the chains' means lie apart.
+
+        With superchains these are the nested R-hat and the ESS from the superchains' means.
+        """
+        chains, shape = len(self.mean), self.mean.shape[1:]
         if chains < 2:
-            return np.full(self.mean.shape[1:], np.nan)
-        between = self.mean.var(axis=0, ddof=1)
+            return np.full(shape, np.nan), np.full(shape, np.nan)
+        means = self.mean.reshape(num_superchains or chains, -1, *shape)
+        between = means.mean(axis=1).var(axis=0, ddof=1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return chains * np.minimum(self.pooled_variance() / between, self.count)
+            ess = np.minimum(len(means) * self.pooled_variance() / between, chains * self.count)
+            if num_superchains is None:
+                return diagnostics.rhat_from_moments(self.mean, self.variance, self.count), ess
+            within = means.var(axis=1, ddof=1).mean(axis=0) + self.variance.mean(axis=0)
+            return np.sqrt(1 + between / within), ess
 
     def pooled_variance(self) -> np.ndarray:
         """The variance of all chains' draws together."""

@@ -1,0 +1,72 @@
+"""The posterior of a function of the parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs import diagnostics
+from jaxgibbs.api.entries import axis_labels, flatten
+from jaxgibbs.api.plots import Plots
+from jaxgibbs.errors import InputError
+
+
+class Naming(NamedTuple):
+    axes: Mapping[str, tuple[str, ...]]
+    labels: Mapping[str, Sequence[Any]]
+
+
+class Derived:
+    """Draws of a number, a vector or a matrix that was computed from each draw of a fit.
+
+    Means, intervals and probabilities come as a float, a Series or a DataFrame to match.
+
+    Attributes:
+        name: What it is called in tables and plots.
+        draws: (chain, draw, ...).
+    """
+
+    def __init__(self, name: str, draws: np.ndarray, naming: Naming, sweeps: np.ndarray) -> None:
+        self.name, self.draws, self._naming, self._sweeps = name, draws, naming, sweeps
+
+    def mean(self) -> Any:
+        """Return the posterior mean. That of a true-or-false function is its probability."""
+        return self._labelled(self.draws.mean(axis=(0, 1)))
+
+    def interval(self, prob: float = 0.95) -> tuple[Any, Any]:
+        """Return the two ends of the equal-tailed interval."""
+        low, high = np.moveaxis(diagnostics.eti(self.draws, prob), -1, 0)
+        return self._labelled(low), self._labelled(high)
+
+    def probability(self, *, above: float | None = None, below: float | None = None) -> Any:
+        """Return the posterior probability of lying above one limit, below another, or both."""
+        if above is None and below is None:
+            raise InputError("Give a limit, as in probability(above=0).")
+        low, high = -np.inf if above is None else above, np.inf if below is None else below
+        return self._labelled(((low < self.draws) & (self.draws < high)).mean(axis=(0, 1)))
+
+    def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
+        """Return a row for each entry, with the columns of `Fit.summary`."""
+        draws, names = flatten(self._naming, {self.name: self.draws}, diagonal=False)
+        return pd.DataFrame(diagnostics.summarize(draws, prob, interval)._asdict(), names)
+
+    @property
+    def plot(self) -> Plots:
+        """Its plots, as those of `Fit.plot`."""
+        return Plots(self._naming, {self.name: self.draws}, self._sweeps, diagonal=False)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(max_rows=30, float_format="{:.5g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(max_rows=30, float_format="{:.5g}".format, border=0)
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        if not np.ndim(values):
+            return float(values)
+        *rows, last = axis_labels(self._naming, self.name, values.shape)
+        if not rows:
+            return pd.Series(values, list(last), name=self.name)
+        index = pd.MultiIndex.from_product(rows) if len(rows) > 1 else list(rows[0])
+        return pd.DataFrame(values.reshape(-1, len(last)), index, list(last))

@@ -1,0 +1,122 @@
+"""Questions to put to a posterior. Each is answered draw by draw, so it has a posterior too.
+
+Sigma may have leading axes, for components or groups; the answers then have them as well.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgibbs.api.derived import Derived, Naming
+from jaxgibbs.engine.compiling import numerics
+from jaxgibbs.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxgibbs.api.fit import Fit
+
+_BATCH_VALUES = 2**22
+
+
+def correlations(fit: "Fit") -> Derived:
+    return _like_sigma(fit, "correlation", _unit_diagonal(_covariances(fit, "Correlations")))
+
+
+def partial_correlations(fit: "Fit") -> Derived:
+    correlation = _unit_diagonal(_covariances(fit, "Partial correlations"))
+    partial = 2 * np.eye(correlation.shape[-1]) - _unit_diagonal(np.linalg.inv(correlation))
+    return _like_sigma(fit, "partial_correlation", partial)
+
+
+def regress(fit: "Fit", column: Any) -> Derived:
+    """With Omega = Sigma^-1, the slopes are -Omega_j / Omega_jj and the variance 1 / Omega_jj."""
+    Sigma, theta = _covariances(fit, "Regressions"), kept(fit, "theta", "Regressions")
+    axes, labels = fit._problem.axes, fit._problem.labels
+    columns = [str(name) for name in labels[axes["Sigma"][-1]]]
+    if str(column) not in columns:
+        raise InputError(f"There is no modelled column {column!r}. Choose from {columns}.")
+    j, sd = columns.index(str(column)), np.sqrt(np.einsum("...ii->...i", Sigma))
+    omega = np.linalg.inv(_unit_diagonal(Sigma))[..., j]
+    own = omega[..., j, None]
+    residual = omega / own * sd[..., j, None] / sd  # the weights that turn a row into its residual
+    parts = [np.sum(residual * theta, axis=-1, keepdims=True), -np.delete(residual, j, axis=-1)]
+    terms = ["Intercept", *columns[:j], *columns[j + 1 :]]
+    if "beta" in axes and "beta" in {*fit._run.draws, *fit._run.moments}:
+        parts.append(np.einsum("...xp,...p->...x", kept(fit, "beta", "Regressions"), residual))
+        terms += labels[axes["beta"][-2]]
+    parts.append(sd[..., j, None] / np.sqrt(own))
+    naming = Naming(
+        {str(column): (*axes["Sigma"][:-2], "regression term")},
+        {**labels, "regression term": [*terms, "sigma"]},
+    )
+    return Derived(str(column), np.concatenate(parts, axis=-1), naming, fit._sweeps)
+
+
+def derive(fit: "Fit", function: Callable, name: str) -> Derived:
+    draws = fit._kept_draws()
+    if not callable(function):
+        raise InputError(
+            "Give a function of one draw, such as lambda draw: draw['theta'][1] - draw['theta'][0]."
+        )
+    flat = {key: values.reshape(-1, *values.shape[2:]) for key, values in draws.items()}
+    with numerics():
+        values = _for_each(function, flat)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name!r} is NaN or infinite for some draws. Make it finite for all.")
+    shape = fit.num_chains, fit.num_samples, *values.shape[1:]
+    return Derived(name, values.reshape(shape), Naming({}, {}), fit._sweeps)
+
+
+def kept(fit: "Fit", name: str, purpose: str) -> np.ndarray:
+    """Return the draws of a value, or say why there are none."""
+    if name in fit._run.draws:
+        return fit._run.draws[name]
+    if name in fit._run.moments:
+        raise InputError(
+            f"{purpose} need draws of {name}, and this fit kept only its running moments. Sample "
+            f"again with {name!r} in `keep`, or record the answer with `quantities`."
+        )
+    raise InputError(
+        f"{purpose} need draws of {name}, which a {fit._problem.describe()} does not have. "
+        f"`fit.derive` computes any function of its values: {', '.join(fit._run.draws)}."
+    )
+
+
+def _covariances(fit: "Fit", purpose: str) -> np.ndarray:
+    Sigma = kept(fit, "Sigma", purpose)
+    if "Sigma" not in fit._problem.axes or Sigma.shape[-1] < 2:
+        raise InputError(f"{purpose} need two or more modelled columns, and this fit has fewer.")
+    return Sigma
+
+
+def _unit_diagonal(matrices: np.ndarray) -> np.ndarray:
+    scale = np.einsum("...ii->...i", matrices) ** -0.5
+    scaled = matrices * scale[..., :, None] * scale[..., None, :]
+    np.einsum("...ii->...i", scaled)[...] = 1
+    return scaled
+
+
+def _like_sigma(fit: "Fit", name: str, draws: np.ndarray) -> Derived:
+    naming = Naming({name: fit._problem.axes["Sigma"]}, fit._problem.labels)
+    return Derived(name, draws, naming, fit._sweeps)
+
+
+def _for_each(function: Callable, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Apply a function to every draw: in batches if JAX can trace it, else one at a time."""
+
+    def at(index: int | slice) -> dict[str, np.ndarray]:
+        return {name: values[index].copy() for name, values in draws.items()}
+
+    # A NumPy draw goes first, because JAX would let an index that is out of range pass.
+    first = function(at(0))
+    if np.asarray(first).dtype.kind not in "biuf":
+        raise InputError(f"The function returned {first!r}. Return a number or an array of them.")
+    count = len(next(iter(draws.values())))
+    size = max(_BATCH_VALUES // sum(values[0].size for values in draws.values()), 1)
+    batched = jax.vmap(lambda draw: jax.numpy.asarray(function(draw), float))
+    try:
+        batches = (jax.device_put(at(slice(i, i + size))) for i in range(0, count, size))
+        return np.concatenate([np.asarray(batched(batch)) for batch in batches])
+    except (TypeError, ValueError, AttributeError):  # a real fault will be raised again below
+        return np.array([function(at(index)) for index in range(count)], float)
