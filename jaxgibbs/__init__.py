@@ -20,6 +20,7 @@ _HOMES = {
     "pool": "analysis.pooling",
     "em": "api.modes",
     "optimize": "api.modes",
+    "log_likelihood": "api.modes",
     "coupling_bound": "api.coupling",
     "evaluate": "studies.evaluation",
     "GibbsImputer": "interop.sklearn",

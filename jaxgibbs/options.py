@@ -1,15 +1,20 @@
 """The options of a run and of a table's model, each checked once and carried as one record."""
 
 import difflib
+import os
 import secrets
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxgibbs.errors import InputError
+
+SEED_FILE = "seed.txt"  # in a checkpoint's folder
 
 _MOST_SWEEPS = 2**31 - 1
 
@@ -29,8 +34,14 @@ class RunOptions:
     max_sweeps: int = 10_000
     keep: Sequence[str] | str | None = None
     quantities: Mapping[str, Callable] | None = None
+    num_superchains: int | None = None
+    shard: str | None = None
+    checkpoint: Any = None  # a folder
+    checkpoint_every: float = 30.0  # seconds
+    resume: bool = False
 
     def __post_init__(self) -> None:
+        self._check_scaling()
         checked = {
             "num_chains": whole_number("num_chains", self.num_chains, 1),
             "thinning": whole_number("thinning", self.thinning, 1),
@@ -38,11 +49,17 @@ class RunOptions:
             "seed": resolve_seed(self.seed),
             "dtype": _float_type(self.dtype),
         }
-        for name, least in (("num_warmup", 0), ("num_samples", 1)):
+        for name, least in (("num_warmup", 0), ("num_samples", 1), ("num_superchains", 2)):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        groups = self.num_superchains
+        if groups and (self.num_chains % groups or self.num_chains == groups):
+            raise InputError(
+                f"{self.num_chains} chains do not form {groups} equal superchains of two or more. "
+                "Make `num_chains` a multiple of `num_superchains`, as in 256 and 8."
+            )
         sweeps = (self.num_warmup or 0) + (self.num_samples or 1) * self.thinning
         if max(sweeps, self.max_sweeps) > _MOST_SWEEPS:
             raise InputError(f"A chain can make {_MOST_SWEEPS:,} sweeps at most. Ask for fewer.")
@@ -53,6 +70,22 @@ class RunOptions:
                 "`quantities` must map names to JAX functions of one draw, such as "
                 "{'gap': lambda draw: draw['theta'][1] - draw['theta'][0]}."
             )
+
+    def _check_scaling(self) -> None:
+        if self.shard not in (None, "chains", "rows"):
+            raise InputError(f"`shard` is {self.shard!r}. Give 'chains', 'rows' or None.")
+        if not (isinstance(self.checkpoint_every, Real) and self.checkpoint_every >= 0):
+            raise InputError(f"`checkpoint_every` is {self.checkpoint_every!r}. Give seconds.")
+        if self.checkpoint is None:
+            if self.resume:
+                raise InputError("`resume` needs `checkpoint`, the folder that the run saved to.")
+            return
+        if not isinstance(self.checkpoint, str | os.PathLike):
+            raise InputError(f"`checkpoint` is {self.checkpoint!r}. Give the path of a folder.")
+        object.__setattr__(self, "checkpoint", os.path.expanduser(self.checkpoint))
+        if self.resume and self.seed is None:  # go on with the seed that the run drew
+            with suppress(OSError, ValueError):
+                object.__setattr__(self, "seed", int(Path(self.checkpoint, SEED_FILE).read_text()))
 
 
 @dataclass(frozen=True, eq=False)

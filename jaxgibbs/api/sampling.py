@@ -27,7 +27,8 @@ def sample(
     """Draw from the posterior of a table's means theta and covariance Sigma.
 
     Args:
-        data: A NumPy or JAX array, or a pandas, Polars or Arrow table. It is not modified.
+        data: A NumPy or JAX array; a pandas, Polars, Arrow or Dask table; or the path of a file
+            or folder. It is not modified.
         prior: One of `jaxgibbs.priors`; by default Huang and Wand's.
         num_chains: Chains, which start apart.
         num_warmup: Sweeps to discard. None: until the chains agree.
@@ -45,6 +46,14 @@ def sample(
         keep: The names of the values whose every draw is kept, or "moments" for none. The others
             keep running means and variances. None: all.
         quantities: {name: JAX function of one draw's dict}, to record beside the parameters.
+        num_superchains: Start the chains in this many groups that share a point, and judge them
+            by nested R-hat. For many short chains.
+        shard: "chains" or "rows": what is shared out over several devices.
+        checkpoint: A folder to which the run is saved every `checkpoint_every` seconds.
+        resume: Go on from the `checkpoint`.
+
+    Options for a path or a Dask DataFrame (docs/scaling.md):
+        memory, stream, workers, scheduler, read_options
 
     Model options:
         types: {column: "continuous", "empirical", "binary", "ordinal", "nominal", or a list of

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgibbs.kernels import conjugate, tiles, variates
+from jaxgibbs.kernels import conjugate, shards, tiles, variates
 from jaxgibbs.kernels.arrays import identity, matmul, put, take, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.overrelaxation import overrelaxed_bartlett, reflect
@@ -82,6 +82,15 @@ def prepare(
     return Prior(cast, np.asarray(prior.slope_precision, dtype)), data
 
 
+def shard(data: Data, index: int, count: int) -> Data:
+    """Return the rows of one of `count` devices. The complete rows stay with the first."""
+    return data._replace(
+        gram=data.gram if index == 0 else np.zeros_like(data.gram),
+        looped=tuple(shards.share_of_tiles(part, False, index, count) for part in data.looped),
+        batched=tuple(shards.share_of_tiles(part, True, index, count) for part in data.batched),
+    )
+
+
 def init(keys: Array, prior: Prior, data: Data) -> State:
     """Scatter means, spreads and correlations widely around those of independent columns."""
     p, dtype = len(data.center), data.gram.dtype
@@ -100,7 +109,7 @@ def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
     index = variates.positions(((r + p) * p, 1))
     normals = variates.normal_at(keys, _NORMAL_STREAM, index, dtype).reshape(r + p, p, -1)
     gammas = _draw_gammas(keys, data)
-    gram = completed_gram(keys, data, omega, state.coefficients, gammas)
+    gram = shards.total(completed_gram(keys, data, omega, state.coefficients, gammas))
     coefficients = _draw_coefficients(prior, data, gram, omega, state.coefficients, normals[:r])
 
     half_t = gammas[:p] / conjugate.half_t_posterior_rate(prior.base, omega)
