@@ -7,28 +7,9 @@ from jaxgibbs import priors, reference
 from jaxgibbs.errors import InputError, NumericalError
 from jaxgibbs.reference import _sweep
 from jaxgibbs.reference._problem import Problem, find_patterns
+from tests.tolerances import assert_mean, assert_quantiles, correlations
 
 STRONG = np.array([[1.0, 0.8], [0.8, 1.0]])
-
-
-def assert_mean(draws, expected, rounding=0.0):
-    """Compare the mean of draws (chain, draw, ...) with `expected`, within 4 batch-means MCSE."""
-    batches = draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1)
-    mcse = batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
-    np.testing.assert_array_less(abs(batches.mean(axis=0) - expected), 4 * mcse + rounding)
-
-
-def assert_quantiles(draws, expected, rounding):
-    """Check that the 2.5, 50 and 97.5% points lie within rounding of those expected."""
-    below = [draws[..., None] < np.add(expected, shift) for shift in (-rounding, rounding)]
-    shares = [side.mean(axis=(0, 1)) for side in below]
-    assert_mean(np.mean(below, axis=0), [0.025, 0.5, 0.975], (shares[1] - shares[0]) / 2)
-
-
-def correlations(sigma):
-    sd = np.sqrt(np.diagonal(sigma, axis1=-2, axis2=-1))
-    i, j = np.triu_indices(sigma.shape[-1], 1)
-    return sigma[..., i, j] / (sd[..., i] * sd[..., j])
 
 
 def draw(matrix, prior, num_samples=1000):
