@@ -33,7 +33,7 @@ def pool_d1(
 ) -> JointTest:
     """Test that several terms are all zero, by the pooled Wald test D1.
 
-    `results` are as for `pool_results`, with covariances. Name the `terms` ("g" stands for all
+    `results` are as for `pool`, with covariances. Name the `terms` ("g" stands for all
     of "g[T.b]", "g[T.c]"), or give the `reduced` model's results to test what it lacks.
     By default every term but the intercept is tested."""
     gathered = from_results(results)

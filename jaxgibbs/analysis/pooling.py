@@ -10,33 +10,27 @@ import pandas as pd
 from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
 from jaxgibbs.errors import InputError
 
-__all__ = ["imputations_needed", "pool", "pool_results"]
+__all__ = ["imputations_needed", "pool"]
 
 # Degrees of freedom treat a smaller between-imputation share as this one, and so stay finite.
 SMALLEST_SHARE = 1e-4
 
 
 def pool(
-    estimates: Any, variances: Any, df_complete: Any = np.inf, *, confidence: float = 0.95
+    estimates: Any, variances: Any = None, df_complete: Any = None, *, confidence: float = 0.95
 ) -> pd.DataFrame:
     """Pool estimates (m, k) with their variances (m, k) or covariances (m, k, k).
 
+    With no `variances`, the first argument holds m statsmodels results, or m tuples (estimates,
+    variances or covariance[, df]). Pandas labels name the terms.
+
     `df_complete` is what the analysis would have with no missing cell, such as n - k; if it is
-    finite, `df` is Barnard and Rubin's. Pandas labels name the terms.
+    finite, `df` is Barnard and Rubin's. By default it is the results' own, or else infinite.
 
     Returns one row a term: estimate, std_error, df, p_value, conf_low, conf_high, riv (relative
     increase in variance), fmi (fraction of missing information) and mc_error (the standard
     deviation of the estimate over repeats with m new imputations)."""
-    return _rubin(from_arrays(estimates, variances), df_complete, confidence)
-
-
-def pool_results(
-    results: Iterable[Any], df_complete: Any = None, *, confidence: float = 0.95
-) -> pd.DataFrame:
-    """Pool statsmodels results, or tuples (estimates, variances or covariance[, df]).
-
-    By default `df_complete` is the results' residual degrees of freedom, or else infinite."""
-    gathered = from_results(results)
+    gathered = from_results(estimates) if variances is None else from_arrays(estimates, variances)
     return _rubin(
         gathered, gathered.df_complete if df_complete is None else df_complete, confidence
     )

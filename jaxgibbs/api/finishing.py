@@ -1,40 +1,248 @@
 """What happens to drawn values on their way into a completed table."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgibbs.api.archive import stored
+from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
-from jaxgibbs.tables import Schema, Table, cell_mask, decode
+from jaxgibbs.tables import (
+    Fill,
+    Schema,
+    Table,
+    as_table,
+    cell_mask,
+    column_numbers,
+    decode,
+    locate_columns,
+)
+from jaxgibbs.tables.frames import listing, unique_names
+
+Adjustment = tuple[np.ndarray, np.ndarray]
+"""A shift and a scale, each one number or one a row."""
 
 
 @stored("finishing")
 @dataclass(frozen=True, eq=False)
 class Finishing:
+    """Every step works row by row, so a table may be finished in chunks. Keys are column names."""
+
     keep_missing: np.ndarray | None = None  # (rows, all columns): true cells stay empty
+    delta: Mapping[str, Adjustment] = field(default_factory=dict)
+    derived: Mapping[str, Callable | None] = field(default_factory=dict)  # None: left in saving
+    non_negative: tuple[str, ...] = ()  # unbounded numeric columns with no negative observed value
 
     @classmethod
     def from_options(cls, table: Table, schema: Schema, options: ModelOptions) -> "Finishing":
         mask = options.keep_missing
-        return cls(None if mask is None else cell_mask(table, mask))
+        bounded = _by_name(table, options.bounds or {}, "bounds")
+        return cls(
+            None if mask is None else cell_mask(table, mask),
+            read_delta(table, schema, options.delta),
+            _derived_functions(table, options),
+            tuple(
+                column.name
+                for column in schema.modelled
+                if column.type == "continuous"
+                and column.name not in bounded
+                and not (column_numbers(table, column.position) < 0).any()
+            ),
+        )
+
+    def for_rows(self, rows: slice) -> "Finishing":
+        """Return it for some of the fitted rows."""
+        delta = {
+            name: (shift[rows] if shift.ndim else shift, scale[rows] if scale.ndim else scale)
+            for name, (shift, scale) in self.delta.items()
+        }
+        kept = None if self.keep_missing is None else self.keep_missing[rows]
+        return replace(self, keep_missing=kept, delta=delta)
 
     def for_new_rows(self) -> "Finishing":
         """Return it without what belongs to the fitted rows."""
-        return replace(self, keep_missing=None)
+        delta = {name: pair for name, pair in self.delta.items() if not any(x.ndim for x in pair)}
+        return replace(self, keep_missing=None, delta=delta)
 
     def storable(self) -> "Finishing":
         """Return it without functions, which a file cannot hold."""
-        return self
+        return replace(self, derived=dict.fromkeys(self.derived))
 
     def with_functions(self, derived: Mapping[Any, Callable] | None) -> "Finishing":
         """Give a loaded one its functions back."""
-        return self
+        given = dict(zip(unique_names(derived or {}), (derived or {}).values(), strict=True))
+        if unknown := [name for name in given if name not in self.derived]:
+            raise InputError(
+                f"`derived` names {listing(unknown)}, but this fit derives "
+                f"{listing(self.derived) or 'no column'}. Pass the functions it was made with."
+            )
+        return replace(self, derived={**self.derived, **given})
 
     def complete(self, schema: Schema, table: Table, matrix: np.ndarray, gaps: np.ndarray) -> Any:
         """Return the table, with the gaps of its encoded `matrix` filled by `gaps`."""
-        filled = np.array(matrix)
-        filled[np.isnan(matrix)] = gaps
-        return decode(schema, table, filled, self.keep_missing)
+        filled, missing = np.array(matrix), np.isnan(matrix)
+        if self.delta:
+            shift, scale = self.adjustments(schema, *np.nonzero(missing))
+            gaps = gaps * scale + shift
+        filled[missing] = gaps
+        completed = decode(schema, table, filled, self.keep_missing)
+        for name, (position, rows) in self.derived_gaps(schema, table).items():
+            fill = self._derive(name, completed, rows, table.num_rows)
+            completed = as_table(completed).filled({position: fill} if len(fill.rows) else {})
+        return completed
+
+    def adjustments(self, schema: Schema, rows: np.ndarray, columns: np.ndarray) -> Adjustment:
+        """Return the shift and the scale of each of these cells of the encoded matrix."""
+        shift, scale = np.zeros(len(rows)), np.ones(len(rows))
+        for j, column in enumerate(schema.modelled):
+            if column.name in self.delta:
+                own = columns == j
+                for result, given in zip((shift, scale), self.delta[column.name], strict=True):
+                    result[own] = given[rows[own]] if given.ndim else given
+        return shift, scale
+
+    def derived_gaps(self, schema: Schema, table: Table) -> dict[str, tuple[int, np.ndarray]]:
+        """Return the position and the rows to recompute of each derived column that has any."""
+        where = locate_columns(schema, table) if self.derived else {}
+        found = {
+            name: (where[name], self.open_rows(table, where[name]))
+            for name in self.derived
+            if name in where
+        }
+        return {name: place for name, place in found.items() if len(place[1])}
+
+    def open_rows(self, table: Table, position: int) -> np.ndarray:
+        """Return the rows where an unmodelled column is missing and may be filled."""
+        gaps = table.column(position).isna().to_numpy(bool)
+        kept = self.keep_missing
+        return np.flatnonzero(gaps if kept is None else gaps & ~kept[:, position])
+
+    def filled_gaps(self, schema: Schema, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Say which of these cells of the encoded matrix do not stay empty."""
+        if self.keep_missing is None:
+            return np.ones(len(rows), bool)
+        positions = np.array([column.position for column in schema.modelled])
+        return ~self.keep_missing[rows, positions[columns]]
+
+    def negative_columns(
+        self, schema: Schema, matrix: np.ndarray, gaps: np.ndarray
+    ) -> dict[str, int]:
+        """Count the negative imputations in each column that has no negative observed value."""
+        if not self.non_negative or not (negative := gaps < 0).any():
+            return {}
+        rows, columns = (axis[negative] for axis in np.nonzero(np.isnan(matrix)))
+        shown = columns[self.filled_gaps(schema, rows, columns)]
+        counts = np.bincount(shown, minlength=matrix.shape[1])
+        return {
+            column.name: int(count)
+            for column, count in zip(schema.modelled, counts, strict=True)
+            if count and column.name in self.non_negative
+        }
+
+    def _derive(self, name: str, completed: Any, rows: np.ndarray, num_rows: int) -> Fill:
+        if (function := self.derived[name]) is None:
+            raise InputError(
+                f"Column {name!r} is derived, and a saved fit holds no functions. Pass it again: "
+                f"jaxgibbs.load(path, derived={{{name!r}: function}})."
+            )
+        try:
+            result = function(completed)
+        except Exception as error:
+            raise InputError(
+                f"The function that derives column {name!r} failed ({type(error).__name__}: "
+                f"{error}). It gets the completed table and must return one value a row."
+            ) from error
+        values = _one_column(result, name, num_rows).iloc[rows]
+        known = values.notna().to_numpy(bool)
+        if values.dtype.kind not in "iuf":
+            return Fill(rows[known], values[known].to_numpy(object))
+        numbers = values[known].to_numpy(np.float64)
+        if np.isinf(numbers).any():
+            raise InputError(
+                f"The function that derives column {name!r} gave an infinite value, as a division "
+                "by zero does. Guard against it, or keep the parts from zero with `bounds`."
+            )
+        return Fill(rows[known], numbers)
+
+
+def negative_warning(counts: Mapping[str, int]) -> str:
+    """Word the result of `Finishing.negative_columns`."""
+    return (
+        f"Negative values were imputed in {listing(counts)}, where no observed value is negative. "
+        "If they are impossible, give a lower limit of 0 in `bounds`, a log or sqrt in "
+        "`transforms`, or 'empirical' in `types`. Do not clip them: that biases the mean."
+    )
+
+
+def unmodelled_columns(table: Table, options: ModelOptions) -> list[Hashable]:
+    """Return the columns to keep out of the model: the excluded and the derived."""
+    exclude: Any = () if options.exclude is None else options.exclude
+    one = not pd.api.types.is_list_like(exclude) or (
+        isinstance(exclude, tuple) and exclude in table.labels
+    )
+    return [*([exclude] if one else exclude), *_derived_functions(table, options)]
+
+
+def read_delta(table: Table, schema: Schema, delta: Any) -> dict[str, Adjustment]:
+    """Check {column: shift or (shift, scale)}."""
+    numeric = {column.name for column in schema.modelled if not column.is_category}
+    adjustments = {}
+    for name, given in _by_name(table, {} if delta is None else delta, "delta").items():
+        if name not in numeric:
+            raise InputError(
+                f"`delta` names {name!r}, which is not a modelled column of numbers, so it has no "
+                "imputed values to shift. To treat it as one, make it 'continuous' in `types`."
+            )
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        shift, scale = given if is_pair else (given, 1.0)
+        adjustments[name] = _amount(table, name, shift), _amount(table, name, scale)
+    return adjustments
+
+
+def _amount(table: Table, name: str, given: Any) -> np.ndarray:
+    try:
+        amount = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        amount = np.array(np.nan)
+    if amount.shape not in ((), (table.num_rows,)) or not np.isfinite(amount).all():
+        raise InputError(
+            f"`delta` for column {name!r} must be a shift or a pair (shift, scale), each a finite "
+            f"number or an array with one for each of the {table.num_rows:,} rows."
+        )
+    return amount
+
+
+def _by_name(table: Table, given: Any, option: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"`{option}` is {given!r}. Give a dict whose keys are columns.")
+    return {
+        table.names[position]: value
+        for label, value in given.items()
+        for position in table.positions(label, option)
+    }
+
+
+def _derived_functions(table: Table, options: ModelOptions) -> dict[str, Callable]:
+    functions = _by_name(table, {} if options.derived is None else options.derived, "derived")
+    if wrong := [name for name, function in functions.items() if not callable(function)]:
+        raise InputError(
+            f"`derived` gives column {wrong[0]!r} no function. Give one of the completed table, "
+            "such as lambda table: table['weight'] / table['height'] ** 2."
+        )
+    return functions
+
+
+def _one_column(result: Any, name: str, num_rows: int) -> pd.Series:
+    try:
+        values = as_table(result)
+    except InputError:  # Arrow arrays and pandas' own
+        values = as_table(np.array(result, ndmin=1))
+    if (values.num_rows, values.num_columns) != (num_rows, 1):
+        raise InputError(
+            f"The function that derives column {name!r} returned {values.num_rows:,} x "
+            f"{values.num_columns} values. It must return one for each of the {num_rows:,} rows."
+        )
+    return values.column(0)

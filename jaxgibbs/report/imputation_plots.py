@@ -281,7 +281,7 @@ def plot_tipping_point(
         text = f"interval {verb} {null:g}"
         axes.plot(shift[group], centre[group], "o", color=BLUE, mfc=face, label=text)
     axes.axhline(null, **GUIDE)
-    points = np.unique([*_crossings(shift, lower - null), *_crossings(shift, upper - null)])
+    points = tipping_points(shift, lower - null, upper - null)
     for point in points:
         text = "tips at " + ", ".join(f"{value:.3g}" for value in points[:4])
         axes.axvline(point, color=RED, linewidth=1, label=text)
@@ -289,6 +289,11 @@ def plot_tipping_point(
     axes.set(xlabel=f"Shift (delta) of the imputed {target}", ylabel=_style.label(term, 48))
     note = "" if points.size else "The conclusion does not change over these shifts."
     return _style.finish([axes], ax is None, note)
+
+
+def tipping_points(shift: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return where either end of an interval crosses zero, along increasing shifts."""
+    return np.unique([*_crossings(shift, low), *_crossings(shift, high)])
 
 
 def _crossings(x: np.ndarray, y: np.ndarray) -> np.ndarray:

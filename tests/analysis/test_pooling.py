@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 
 from jaxgibbs.analysis.correlations import pool_correlations, pool_r_squared
 from jaxgibbs.analysis.joint_tests import pool_d1, pool_d2
-from jaxgibbs.analysis.pooling import imputations_needed, pool, pool_results
+from jaxgibbs.analysis.pooling import imputations_needed, pool
 from jaxgibbs.errors import InputError
 
 COLUMNS = ["estimate", "std_error", "df", "p_value", "conf_low", "conf_high", "riv", "fmi"]
@@ -74,13 +74,13 @@ def test_barnard_rubin_matches_the_reference():
 
 
 def test_linear_model_matches_mice(full):
-    pooled = pool_results(full).loc[list(MICE_LINEAR), COLUMNS]
+    pooled = pool(full).loc[list(MICE_LINEAR), COLUMNS]
     assert_allclose(pooled, list(MICE_LINEAR.values()), rtol=1e-6)
 
 
 def test_logistic_model_matches_mice(tables):
     fits = (smf.logit("high ~ x1 + x2", table).fit(disp=0) for table in tables)
-    assert_allclose(pool_results(fits)[COLUMNS], MICE_LOGISTIC, rtol=1e-5)
+    assert_allclose(pool(fits)[COLUMNS], MICE_LOGISTIC, rtol=1e-5)
 
 
 def test_joint_tests_match_mice(tables, full):
@@ -117,15 +117,15 @@ def test_correlations_match_mice(tables):
 
 
 def test_every_form_of_input_gives_one_answer(full):
-    expected = pool_results(full)
+    expected = pool(full)
     params, variances = [fit.params for fit in full], [fit.bse**2 for fit in full]
     covariances = [fit.cov_params() for fit in full]
     for pooled in [
         pool(pd.DataFrame(params), pd.DataFrame(variances).iloc[:, ::-1], 55),
         pool(params, [cov.iloc[::-1, ::-1] for cov in covariances], 55),
         pool(params, np.array(covariances), [55] * 5),
-        pool_results(zip(params, covariances, strict=True), 55),
-        pool_results((dict(q), dict(u), 55) for q, u in zip(params, variances, strict=True)),
+        pool(zip(params, covariances, strict=True), 55),
+        pool((dict(q), dict(u), 55) for q, u in zip(params, variances, strict=True)),
     ]:
         pd.testing.assert_frame_equal(pooled, expected)
 
@@ -133,7 +133,7 @@ def test_every_form_of_input_gives_one_answer(full):
 def test_multinomial_terms_keep_their_own_variances(tables):
     data = tables[0].assign(code=np.arange(60) % 3)
     fit = smf.mnlogit("code ~ x1 + x2", data).fit(disp=0)
-    assert pool_results([fit, fit]).std_error[1, "x1"] == pytest.approx(fit.bse.loc["x1", 1])
+    assert pool([fit, fit]).std_error[1, "x1"] == pytest.approx(fit.bse.loc["x1", 1])
 
 
 @pytest.mark.parametrize("df_complete", [np.inf, 20])
@@ -155,7 +155,7 @@ def test_terms_without_within_variance():
 
 def test_d1_is_defined_for_few_imputations_and_few_rows(full):
     one = pool_d1(full, "x2", df_complete=np.inf)
-    assert one.p_value == pytest.approx(pool_results(full, np.inf).p_value["x2"])
+    assert one.p_value == pytest.approx(pool(full, None, np.inf).p_value["x2"])
     for results, df in [(full[:2], 55), (full, 3)]:
         assert 0 < pool_d1(results, "g", df_complete=df).df2 < df
     assert pool_d1(full).df1 == 4
@@ -164,7 +164,7 @@ def test_d1_is_defined_for_few_imputations_and_few_rows(full):
 def test_imputations_needed(full):
     # logit(0.3) + 1.96 sqrt(2 / 5) = 0.3923, whose expit is 0.5968.
     assert imputations_needed(0.3, 5) == imputations_needed([0.1, 0.3], 5) == 73
-    assert imputations_needed(pool_results(full), 5) == imputations_needed(0.5408149, 5)
+    assert imputations_needed(pool(full), 5) == imputations_needed(0.5408149, 5)
     assert (imputations_needed(0, 5), imputations_needed(1, 5)) == (2, 201)
 
 
@@ -172,7 +172,7 @@ def test_imputations_needed(full):
     ("call", "message"),
     [
         (lambda: pool([[1.0, 2.0]], [[1.0, 1.0]]), "at least 2 imputations"),
-        (lambda: pool_results([]), "at least 2 imputations"),
+        (lambda: pool([]), "at least 2 imputations"),
         (lambda: pool([1, 2], [1, 1, 1]), "variances from 3"),
         (lambda: pool([[1, 2], [1, 2]], [1, 1]), "shape"),
         (lambda: pool([{"a": 1}, {"a": np.nan}], [1, 1]), "'a' has an estimate.*imputation 2"),
@@ -180,7 +180,7 @@ def test_imputations_needed(full):
         (lambda: pool([{"a": 1}, {"b": 1}], [1, 1]), "differ in the term"),
         (lambda: pool([1, 2], [1, 1], 0), "df_complete"),
         (lambda: pool([1, 2], [1, 1], confidence=95), "0.95"),
-        (lambda: pool_results([smf.ols("y ~ x1", completed(0))] * 2), r"\.fit\(\)"),
+        (lambda: pool([smf.ols("y ~ x1", completed(0))] * 2), r"\.fit\(\)"),
         (lambda: pool_d1([([1, 2], [1, 1])] * 2), "needs the covariance"),
         (lambda: pool_d1([([1, 2], np.ones((2, 2)))] * 2), "singular"),
         (lambda: pool_d1([([1, 2], np.eye(2))] * 2, "z"), "no term 'z'"),

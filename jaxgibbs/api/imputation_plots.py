@@ -1,0 +1,88 @@
+"""The plots of a table's gaps and of what was imputed in them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.api.uncertainty import Gaps
+from jaxgibbs.errors import InputError
+from jaxgibbs.report import imputation_plots as drawing
+from jaxgibbs.tables import Column, locate_columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxgibbs.api.imputations import Imputations
+
+_MOST_IMPUTATIONS, _MOST_VALUES = 20, 10_000_000
+
+
+class ImputationPlots:
+    """Each method returns a matplotlib Figure, and draws on `ax` (one Axes a panel) if given."""
+
+    def __init__(self, imputations: "Imputations") -> None:
+        self._imputations = imputations
+        self._columns, self._matrix = imputations._schema.modelled, imputations._imputer.matrix
+
+    def patterns(self, *, max_patterns: int = 20, ax: Any = None) -> "Figure":
+        """Plot the commonest patterns of gaps in the modelled columns, with their counts."""
+        names = [column.name for column in self._columns]
+        missing = np.isnan(self._matrix)
+        return drawing.plot_missing_patterns(missing, names, max_patterns=max_patterns, ax=ax)
+
+    def distributions(
+        self, columns: Any = None, *, max_panels: int = 12, ax: Any = None
+    ) -> "Figure":
+        """Plot observed against imputed values, for the columns with the most gaps."""
+        gaps = Gaps(self._imputations)
+        imputed = np.array(self._imputed(gaps))
+        filled, values = ~np.isnan(imputed).any(axis=0), []
+        for j in self._chosen(columns):
+            column, cells = self._columns[j], self._matrix[:, j]
+            own = cells[~np.isnan(cells)], imputed[:, filled & (gaps.columns == j)]
+            spelled = (_as_levels(column, part) for part in own)
+            values.append(drawing.ColumnValues(column.name, *spelled, column.levels or None))
+        return drawing.plot_distributions(values, max_panels=max_panels, ax=ax)
+
+    def correlations(self, columns: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the completed tables' mean correlations. Ordered levels count as 0, 1, 2, ..."""
+        chosen = [j for j in self._chosen(columns) if self._columns[j].type != "nominal"]
+        if len(chosen) < 2:
+            raise InputError("Correlations need two modelled columns that are not nominal.")
+        gaps, filled, correlations = Gaps(self._imputations), np.array(self._matrix), []
+        for values in self._imputed(gaps):
+            filled[gaps.rows, gaps.columns] = values
+            correlations.append(_correlation(filled[:, chosen]))
+        names = [self._columns[j].name for j in chosen]
+        return drawing.plot_correlation_matrix(np.mean(correlations, axis=0), names, ax=ax)
+
+    def _imputed(self, gaps: Gaps) -> list[np.ndarray]:
+        count = min(len(self._imputations), _MOST_IMPUTATIONS, _MOST_VALUES // (len(gaps.rows) + 1))
+        return [gaps.finished(self._imputations._gaps(number)) for number in range(max(count, 1))]
+
+    def _chosen(self, labels: Any) -> list[int]:
+        if labels is None:
+            return list(range(len(self._columns)))
+        table = self._imputations._table
+        where = locate_columns(self._imputations._schema, table)
+        place = {where[column.name]: j for j, column in enumerate(self._columns)}
+        positions = [
+            position
+            for label in (labels if pd.api.types.is_list_like(labels) else [labels])
+            for position in table.positions(label, "columns")
+        ]
+        if outside := [table.names[position] for position in positions if position not in place]:
+            raise InputError(f"Column {outside[0]!r} is not modelled. Leave it out of `columns`.")
+        return [place[position] for position in positions]
+
+
+def _as_levels(column: Column, codes: np.ndarray) -> np.ndarray:
+    return np.fromiter(column.levels, object)[codes.astype(int)] if column.is_category else codes
+
+
+def _correlation(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():  # pandas uses the rows that have both cells, but is much slower
+        return pd.DataFrame(values).corr().to_numpy()
+    with np.errstate(invalid="ignore", divide="ignore"):  # new rows may be few or alike
+        return np.corrcoef(values, rowvar=False)

@@ -1,0 +1,113 @@
+"""How imputations show themselves in a terminal and in a notebook."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.api.display import headline
+from jaxgibbs.api.finishing import negative_warning
+from jaxgibbs.tables import Column, locate_columns
+from jaxgibbs.tables.frames import listing
+
+if TYPE_CHECKING:
+    from jaxgibbs.api.imputations import Imputations
+
+_COLUMNS_SHOWN = 20
+
+
+def as_text(imputations: "Imputations") -> str:
+    columns, note = _shown_columns(imputations)
+    table = columns.map(_printable)
+    widths = [max(len(name), *map(len, table[name])) for name in table]
+    rows = [
+        "  ".join(
+            f"{cell:>{width}}" if name == "missing" else f"{cell:<{width}}"
+            for name, cell, width in zip(table.columns, row, widths, strict=True)
+        ).rstrip()
+        for row in (table.columns, *table.to_numpy())
+    ]
+    warnings = [_printable(f"Warning: {text}") for text in warnings_of(imputations)]
+    lines = [_count_sentence(imputations), _printable(headline(imputations.fit)), "", *rows]
+    return "\n".join([*lines, *filter(None, [note]), *warnings])
+
+
+def as_html(imputations: "Imputations") -> str:
+    columns, note = _shown_columns(imputations)
+    warnings = (f"<p><b>Warning:</b> {escape(text)}</p>" for text in warnings_of(imputations))
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{_count_sentence(imputations)}</b><br>'
+        f"{escape(headline(imputations.fit))}</p>{columns.to_html(index=False, border=0)}"
+        f"<p><small>{note}</small></p>{''.join(warnings)}</div>"
+    )
+
+
+def warnings_of(imputations: "Imputations") -> list[str]:
+    """Return what has been said of the table and of its imputed values."""
+    negatives = imputations._negatives
+    return [*imputations.fit._warnings, *([negative_warning(negatives)] if negatives else [])]
+
+
+def column_table(imputations: "Imputations") -> pd.DataFrame:
+    """Return each column's name, type, missing and filled cells, and what was done with it."""
+    schema, table, finishing = imputations._schema, imputations._table, imputations._finishing
+    where, kept = locate_columns(schema, table), finishing.keep_missing
+    missing = np.isnan(imputations._imputer.matrix)
+    modelled = {column.name: missing[:, j] for j, column in enumerate(schema.modelled)}
+    rows = []
+    for column in schema.columns:
+        if (position := where.get(column.name)) is None:
+            continue
+        gaps = modelled.get(column.name)
+        gaps = table.column(position).isna().to_numpy(bool) if gaps is None else gaps
+        is_derived = column.name in finishing.derived
+        fills = column.is_modelled or column.type == "constant" or is_derived
+        stay = int((gaps & kept[:, position]).sum()) if kept is not None and fills else 0
+        rows.append(
+            {
+                "column": column.name,
+                "type": "derived" if is_derived else column.type,
+                "missing": int(gaps.sum()),
+                "filled": int(gaps.sum()) - stay if fills else 0,
+                "note": "; ".join(_notes(imputations, column, stay)),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _notes(imputations: "Imputations", column: Column, stay: int) -> list[str]:
+    finishing = imputations._finishing
+    notes = [column.reason + (f": {listing(column.levels, 6)}" if column.levels else "")]
+    if column.name in finishing.derived:
+        notes = ["recomputed from the imputed columns"]
+    if column.name in finishing.delta:
+        notes.append(f"imputed values {describe_delta(*finishing.delta[column.name])}")
+    return [*notes, f"{stay:,} cells kept empty"] if stay else notes
+
+
+def describe_delta(shift: np.ndarray, scale: np.ndarray) -> str:
+    shifted, scaled = (f"{x:g}" if not x.ndim else "an amount for each row" for x in (shift, scale))
+    return ("" if (scale == 1).all() else f"multiplied by {scaled} and ") + f"shifted by {shifted}"
+
+
+def _count_sentence(imputations: "Imputations") -> str:
+    m, table = len(imputations), imputations._table
+    return (
+        f"{m:,} imputation{'s' * (m > 1)} of {table.num_rows:,} x {table.num_columns:,} cells, of "
+        f"which {column_table(imputations)['filled'].sum():,} are filled in; seed {imputations.seed}."
+    )
+
+
+def _shown_columns(imputations: "Imputations") -> tuple[pd.DataFrame, str]:
+    """Of many columns, show those with the most gaps."""
+    columns, rows = column_table(imputations), imputations._table.num_rows
+    shown = columns.nlargest(_COLUMNS_SHOWN, "missing").sort_index().drop(columns="filled")
+    shown["missing"] = [f"{count:,} ({count / rows:.1%})" for count in shown["missing"]]
+    rest = len(columns) - len(shown)
+    return shown, f"... and {rest:,} more columns, which have no more gaps." if rest else ""
+
+
+def _printable(text: str) -> str:
+    """Keep a table's line breaks and terminal codes from acting on the terminal."""
+    return text if text.isprintable() else repr(text)[1:-1]

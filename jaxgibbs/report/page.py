@@ -1,0 +1,72 @@
+"""The report: one HTML page that needs no other file, no network and no script."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DOTS_PER_INCH = 130
+
+
+class Content(NamedTuple):
+    """Plain text, which `render` escapes, and images from `embedded`."""
+
+    rows: int
+    complete_rows: int
+    m: int
+    notes: Sequence[str]
+    columns: Sequence[Mapping[str, Any]]  # column, type, missing, filled, note
+    warnings: Sequence[str]
+    model: Sequence[str]
+    settings: Mapping[str, str]
+    converged: bool
+    verdict: str
+    parameters: Sequence[Mapping[str, Any]]  # name, mean, sd, ess_bulk, rhat
+    methods: str
+    patterns: "Image"
+    trace: "Image | None"
+    distributions: Sequence["Image"]
+    correlations: "Image | None"
+
+
+class Image(NamedTuple):
+    source: str  # a data URI
+    width: int  # in CSS pixels
+
+
+def embedded(plot: Callable[[], "Figure"]) -> Image:
+    """Draw a figure unseen, and return it as a PNG, in which users' text can only be pixels."""
+    import matplotlib.pyplot as plt
+
+    file = io.BytesIO()
+    with plt.ioff(), warnings.catch_warnings():
+        # The page's tables show, in the browser's fonts, any name that the plots' font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = plot()
+        try:
+            figure.savefig(file, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        finally:
+            plt.close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return Image(source, round(100 * figure.get_figwidth()))
+
+
+def render(content: Content) -> str:
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = _number
+    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(content._asdict())
+
+
+def _number(value: float, form: str = ",") -> str:
+    return "\N{EN DASH}" if math.isnan(value) else format(value, form)
