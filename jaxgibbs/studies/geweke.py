@@ -6,7 +6,7 @@ so replicates are independent and the standard errors are exact.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxgibbs.api.problems.custom import as_arrays, observed_values, require_functions
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.model import key_words
-from jaxgibbs.errors import NumericalError
+from jaxgibbs.errors import InputError, NumericalError
 from jaxgibbs.kernels.variates import fold_in
 from jaxgibbs.options import whole_number
 
@@ -33,6 +34,9 @@ class GewekeResult:
 
     table: pd.DataFrame
     limit: float  # a right sampler exceeds it, anywhere in the table, once in 1,000 tests
+    unmoved: tuple[
+        str, ...
+    ] = ()  # never changed by a sweep, which keeps any law and proves nothing
 
     @property
     def worst(self) -> float:
@@ -40,20 +44,20 @@ class GewekeResult:
 
     @property
     def passed(self) -> bool:
-        return self.worst < self.limit
+        return self.worst < self.limit and not self.unmoved
 
     def __repr__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
         rows = self.table.loc[self.table.abs().max(axis=1).sort_values().index[::-1][:8]]
-        return (
-            f"Geweke test {verdict}: |z| {self.worst:.1f}, limit {self.limit:.1f}\n{rows.round(1)}"
-        )
+        stuck = f"; no sweep changed {', '.join(self.unmoved)}" if self.unmoved else ""
+        heading = f"Geweke test {verdict}: |z| {self.worst:.1f}, limit {self.limit:.1f}{stuck}"
+        return f"{heading}\n{rows.round(1)}"
 
 
 def geweke(
     model: Any,
-    prior: Any,
-    design: Any,
+    prior: Any = None,
+    design: Any = None,
     *,
     num_replicates: int = 10_000,
     num_sweeps: int = 10,
@@ -72,16 +76,18 @@ def geweke(
         num_replicates: Independent chains.
         num_sweeps: Sweeps of each.
         statistics: Maps (prior, data, state) to the arrays to compare. By default they are the
-            model's `observe`, and its `log_joint(prior, state)` if it has one.
+            values that a draw records, each of which must move, and the model's
+            `log_joint(prior, state)` if it has one.
         seed: Fixes the result.
     """
+    require_functions(model, "simulate", "step")
     count = whole_number("num_replicates", num_replicates, 100)
     sweeps = whole_number("num_sweeps", num_sweeps, 1)
 
     def measure(data: Any, state: Any) -> dict[str, Array]:
         if statistics is not None:
             return statistics(prior, data, state)
-        values = dict(model.observe(prior, data, state))
+        values = observed_values(model, prior, data, state)
         if hasattr(model, "log_joint"):
             values["log_joint"] = model.log_joint(prior, state)
         return values
@@ -102,12 +108,16 @@ def geweke(
         return jax.tree.map(lambda path: path[::sweeps], values)
 
     with numerics():
-        prior = jax.tree.map(jnp.asarray, prior)
+        prior = jax.tree.map(jnp.asarray, as_arrays(prior, "prior"))
         batch = jax.jit(jax.vmap(replicate))
         words = key_words(seed, -(-count // _BATCH) * _BATCH).reshape(-1, _BATCH, 2)
         parts = [jax.tree.map(np.asarray, batch(part)) for part in words]
     values = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
-    return compare_pairs(values)
+    result = compare_pairs(values)
+    if statistics is not None:  # which may be functions of the data alone
+        return result
+    unmoved = (name for name, x in values.items() if _varies_but_never_moves(x))
+    return replace(result, unmoved=tuple(unmoved))
 
 
 def compare_pairs(values: dict[str, np.ndarray]) -> GewekeResult:
@@ -124,8 +134,10 @@ def compare_pairs(values: dict[str, np.ndarray]) -> GewekeResult:
                 ranks = stats.rankdata(x).reshape(x.shape) / x.size - 0.5
                 label = f"{name}[{', '.join(map(str, entry))}]" if entry else name
                 rows[label] = [_paired_z(ranks), _paired_z(ranks**2)]
+    if not rows:
+        raise InputError("No statistic varies. Have `simulate` draw the state from the prior.")
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["location", "spread"])
-    return GewekeResult(table, float(stats.norm.isf(_FALSE_ALARMS / 2 / max(table.size, 1))))
+    return GewekeResult(table, float(stats.norm.isf(_FALSE_ALARMS / 2 / table.size)))
 
 
 def _paired_z(pairs: np.ndarray) -> float:
@@ -133,3 +145,7 @@ def _paired_z(pairs: np.ndarray) -> float:
     if not change.any():
         return 0.0
     return float(change.mean() / np.sqrt(np.mean(change**2) / len(change)))
+
+
+def _varies_but_never_moves(pairs: np.ndarray) -> bool:
+    return bool((pairs != pairs[:1]).any() and (pairs[:, 0] == pairs[:, 1]).all())

@@ -1,0 +1,142 @@
+"""A user's own model, made fit for the engine."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgibbs.api.archive import stored
+from jaxgibbs.api.problem import Imputer
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.errors import InputError
+from jaxgibbs.models.composed import Sweep
+from jaxgibbs.models.updates import conformed
+from jaxgibbs.tables import Table
+
+
+# It is equal to itself alone, so each run traces the user's functions anew: they may read globals
+# that have changed since the last.
+@dataclass(frozen=True, eq=False)
+class CheckedModel:
+    """A user's model, with its state held to one precision and its mistakes named."""
+
+    model: Any
+    dtype: np.dtype
+
+    def init(self, key: Array, prior: Any, data: Any) -> Any:
+        state = jax.tree.map(jnp.asarray, self.model.init(key, prior, data))
+        return _in_precision(state, self.dtype)
+
+    def step(self, key: Array, prior: Any, data: Any, state: Any) -> Any:
+        # A copy, so that a step may assign to the dict that it is given.
+        new = self.model.step(key, prior, data, jax.tree.map(lambda leaf: leaf, state))
+        if jax.tree.structure(new) != jax.tree.structure(state):
+            raise InputError(
+                f"`init` returns {jax.tree.structure(state)}, but `step` returns "
+                f"{jax.tree.structure(new)}. Return the same kind of state from both."
+            )
+
+        def checked(path: Any, new: Any, old: Array) -> Array:
+            return conformed(jax.tree_util.keystr(path, simple=True) or "state", new, old)
+
+        return jax.tree.map_with_path(checked, new, state)
+
+    def observe(self, prior: Any, data: Any, state: Any) -> dict[str, Array]:
+        return observed_values(self.model, prior, data, state)
+
+
+@stored("custom problem")
+@dataclass(frozen=True, eq=False)
+class CustomProblem:
+    # A file holds no code, so only these fields are stored.
+    _fields: ClassVar = ("metropolis",)
+
+    metropolis: tuple[str, ...]  # the labels of the updates that count their acceptances
+    model: CheckedModel | None = None
+    prior: Any = None
+    data: Any = None
+
+    columns: ClassVar[Sequence[str]] = ()
+    schema: ClassVar[None] = None
+    axes: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    labels: ClassVar[Mapping[str, Sequence[Any]]] = {}
+
+    @property
+    def fit_class(self) -> type:
+        return import_module("jaxgibbs.api.custom").CustomFit
+
+    @property
+    def has_rows(self) -> bool:
+        return self.model is not None
+
+    def describe(self) -> str:
+        return "custom model"
+
+    def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
+        assert self.model is not None
+        return Sampler(self.model, *_in_precision((self.prior, self.data), dtype))
+
+    def imputer(self, table: Table, device: Any, first_row: int = 0) -> Imputer:
+        raise InputError("A custom model imputes nothing. Record its missing cells in `observe`.")
+
+    def without_rows(self) -> "CustomProblem":
+        return replace(self, model=None, prior=None, data=None)
+
+
+def set_up(model: Any, prior: Any, data: Any, dtype: np.dtype) -> CustomProblem:
+    require_functions(model, "init", "step")
+    updates = model.updates if isinstance(model, Sweep) else ()
+    labels = tuple(update.label for update in updates if update.metropolis)
+    arguments = as_arrays(prior, "prior"), as_arrays(data, "data")
+    return CustomProblem(labels, CheckedModel(model, dtype), *arguments)
+
+
+def require_functions(model: Any, *names: str) -> None:
+    if absent := [name for name in names if not callable(getattr(model, name, None))]:
+        raise InputError(
+            f"The model has no function `{absent[0]}`. Give a module or an object with "
+            f"{' and '.join(names)}, or the result of jaxgibbs.custom.compose."
+        )
+
+
+def observed_values(model: Any, prior: Any, data: Any, state: Any) -> dict[str, Array]:
+    """Return the model's `observe`, or else the fields of its state."""
+    values = model.observe(prior, data, state) if hasattr(model, "observe") else state
+    values = values._asdict() if hasattr(values, "_asdict") else values
+    if not isinstance(values, Mapping) or not values:
+        raise InputError(
+            f"A draw would record a {type(values).__name__}. Give the model an "
+            "`observe(prior, data, state)` that returns a dict of arrays, with at least one."
+        )
+    return {name: jnp.asarray(value) for name, value in values.items()}
+
+
+def as_arrays(tree: Any, argument: str) -> Any:
+    """Copy a pytree's leaves into NumPy arrays. A list of numbers is one array, as is a frame."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(map(np.isscalar, jax.tree.leaves(node)))
+
+    def array(path: Any, leaf: Any) -> np.ndarray:
+        try:
+            values = np.array(leaf)
+            return values if values.dtype.kind in "biuf" else np.array(leaf, np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{argument}{jax.tree_util.keystr(path)} is not an array of numbers ({error}). "
+                "Give arrays, or dicts and tuples of them; code text as integers."
+            ) from None
+
+    return jax.tree.map_with_path(array, tree, is_leaf=is_numbers)
+
+
+def _in_precision(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
+    )

@@ -1,0 +1,119 @@
+"""A column whose groups' means are drawn from one normal distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from jaxgibbs.api.archive import stored
+from jaxgibbs.api.problem import Draw
+from jaxgibbs.api.problems import one_column
+from jaxgibbs.errors import InputError, warn
+from jaxgibbs.group_priors import Hierarchical
+from jaxgibbs.models import hierarchical
+from jaxgibbs.tables import Table, column_numbers, encode, infer_schema, locate_columns
+from jaxgibbs.tables.cells import column_values, parse_number
+
+
+@stored("hierarchical problem")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HierarchicalProblem(one_column.OneColumnProblem):
+    group_column: str
+    groups: tuple[Any, ...]
+
+    @property
+    def fit_class(self) -> type:
+        return import_module("jaxgibbs.api.hierarchical").HierarchicalFit
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return super().axes | {"theta": ("group",)}
+
+    @property
+    def labels(self) -> dict[str, Sequence[Any]]:
+        return {"group": self.groups}
+
+    def imputer(self, table: Table, device: Any, first_row: int = 0) -> "GroupImputer":
+        assert self.schema is not None
+        matrix, where = encode(self.schema, table), locate_columns(self.schema, table)
+        if self.group_column not in where:
+            raise InputError(
+                f"The new rows lack the column {self.group_column!r}. Add it, with a missing "
+                "value where the group is unknown."
+            )
+        found = column_values(table, where[self.group_column])
+        numbers = {group: number for number, group in enumerate(self.groups)}
+        # Another reader may spell a label otherwise: 1, 1.0 and "1" are one group.
+        spelled = {parse_number(group): number for group, number in numbers.items()}
+        spelled.pop(None, None)
+        known = [
+            numbers.get(value, spelled.get(parse_number(value), len(self.groups) + code))
+            for code, value in enumerate(found.values)
+        ]
+        return GroupImputer(matrix, np.array([*known, -1])[found.codes], first_row)
+
+
+class GroupImputer:
+    """Fills gaps from their groups' means. `groups` (n,) numbers the fitted groups first, then new
+    ones, whose means are drawn from N(mu, tau^2); -1 is a row whose group is unknown."""
+
+    def __init__(self, matrix: np.ndarray, groups: np.ndarray, first_row: int) -> None:
+        self.matrix, self._first_row = matrix, first_row
+        self._gaps = np.isnan(matrix[:, 0])
+        self._groups = groups[self._gaps]
+
+    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
+        def noise(purpose: int, *shape: int) -> np.ndarray:
+            return np.random.default_rng([seed, number, purpose]).standard_normal(shape)
+
+        mu, tau, sigma, theta = (parameters[name] for name in ("mu", "tau", "sigma", "theta"))
+        new = mu + tau * noise(0, max(self._groups.max(initial=0) + 1 - len(theta), 0))
+        rows = noise(1, self._first_row + len(self.matrix))[self._first_row :][self._gaps]
+        spread = np.where(self._groups < 0, np.hypot(sigma, tau), sigma)
+        return np.hstack([theta, new, mu])[self._groups] + spread * rows
+
+    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
+        means = np.mean([np.append(draw["theta"], draw["mu"]) for draw in draws], axis=0)
+        return means[np.minimum(self._groups, len(means) - 1)]
+
+
+def set_up(
+    table: Table, outcome: Any, group: Any, prior: Hierarchical | None
+) -> tuple[HierarchicalProblem, tuple[str, ...]]:
+    """Return the table's problem, and the warnings about it, which have been issued."""
+    prior_name = one_column.check_prior(prior, Hierarchical, "hierarchical")
+    at, by = table.positions(outcome, "outcome")[0], table.positions(group, "group")[0]
+    name, group_name = table.names[at], table.names[by]
+    if at == by:
+        raise InputError(f"Column {name!r} is both the outcome and the group. Name two columns.")
+    values, found = column_numbers(table, at), column_values(table, by)
+    if getattr(table.column(by).dtype, "categories", None) is None:
+        keys = [(parse_number(value) or 0, str(value)) for value in found.values]
+        found = found.select(sorted(range(len(keys)), key=keys.__getitem__))
+    if len(np.unique(found.codes[(found.codes >= 0) & ~np.isnan(values)])) < 2:
+        raise InputError(
+            f"Column {group_name!r} has fewer than two groups with an observed {name!r}. For one "
+            "group, use jaxgibbs.univariate.sample."
+        )
+    guess = None if prior is None else prior.sigma0
+    data = one_column.summarise(name, values, found.codes, len(found.values), guess)
+    if prior is None:
+        wide = one_column.default_spread()
+        belief = hierarchical.Prior(one_column.default_location(), wide, wide)
+    else:
+        belief = hierarchical.Prior(
+            one_column.location(data, prior.mu0, prior.mu_sd),
+            one_column.spread(data, prior.eta0, prior.tau0),
+            one_column.spread(data, prior.nu0, prior.sigma0),
+        )
+    others = [other for position, other in enumerate(table.names) if position != at]
+    schema = infer_schema(table, types={name: "continuous"}, exclude=others)
+    warnings: tuple[str, ...] = ()
+    if lost := int(np.sum((found.codes < 0) & ~np.isnan(values))):
+        warnings = (f"Column {group_name!r} is missing in {lost} row(s), which were left out.",)
+        warn(warnings[0])
+    common = "hierarchical", (name,), belief, prior_name, data, schema
+    problem = HierarchicalProblem(*common, group_column=group_name, groups=tuple(found.values))
+    return problem, warnings
