@@ -9,8 +9,8 @@ from jaxgibbs import diagnostics
 from jaxgibbs.api.fit import Fit, fit_problem
 from jaxgibbs.api.problems.hierarchical import HierarchicalProblem, set_up
 from jaxgibbs.errors import InputError
-from jaxgibbs.group_priors import Hierarchical
 from jaxgibbs.options import RunOptions, split_options
+from jaxgibbs.priors.groups import Hierarchical
 from jaxgibbs.report.shrinkage_plot import plot_shrinkage
 from jaxgibbs.tables import as_table
 

@@ -12,11 +12,11 @@ import numpy as np
 from jaxgibbs.api.fit import Fit, fit_problem
 from jaxgibbs.api.problems import one_column
 from jaxgibbs.errors import InputError
-from jaxgibbs.group_priors import TwoGroups, checked_numbers
 from jaxgibbs.models import two_groups as two_groups_model
 from jaxgibbs.models import univariate as univariate_model
 from jaxgibbs.options import RunOptions, split_options
 from jaxgibbs.priors import SemiConjugate
+from jaxgibbs.priors.groups import TwoGroups, checked_numbers
 from jaxgibbs.tables import as_table, column_numbers
 
 __all__ = ["sample", "two_groups"]

@@ -1,6 +1,6 @@
 """The priors of every model. Each module here holds those of one family."""
 
-from jaxgibbs.group_priors import Hierarchical, TwoGroups
+from jaxgibbs.priors.groups import Hierarchical, TwoGroups
 from jaxgibbs.priors.normal import Canonical as Canonical
 from jaxgibbs.priors.normal import (
     HuangWand,

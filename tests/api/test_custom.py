@@ -13,6 +13,7 @@ import jaxgibbs as jg
 from jaxgibbs import custom
 from jaxgibbs.kernels import variates
 from jaxgibbs.studies.geweke import geweke
+from tests.tolerances import assert_mean
 
 LONG = {"num_chains": 40, "num_warmup": 100, "num_samples": 1000, "seed": 1}
 COVARIANCE = np.array([[1e4, 0.95], [0.95, 1e-4]])
@@ -21,12 +22,6 @@ COVARIANCE = np.array([[1e4, 0.95], [0.95, 1e-4]])
 def normal(key, shape=()):
     """It compiles several times faster than jax.random.normal."""
     return variates.normal(key, shape, np.float64)
-
-
-def assert_mean(draws, exact):
-    """The mean of (chain, ...) values is within four Monte Carlo errors, from the chains' means."""
-    means = np.mean(draws, axis=1)
-    np.testing.assert_array_less(abs(means.mean(axis=0) - exact), 4 * stats.sem(means))
 
 
 @pytest.fixture(scope="module")

@@ -7,18 +7,13 @@ import pytest
 from scipy import stats
 
 import jaxgibbs as jg
-from jaxgibbs.group_priors import Hierarchical, TwoGroups
+from jaxgibbs.priors import Hierarchical, TwoGroups
 from jaxgibbs.tables import as_table
+from tests.tolerances import assert_mean, assert_quantiles
 
 WINGS = np.array([1.64, 1.70, 1.72, 1.74, 1.82, 1.82, 1.82, 1.90, 2.08])
 WINGS_PRIOR = jg.priors.SemiConjugate(1.9, 0.95**2, 1, 0.01)
 LONG = {"num_warmup": 100, "num_samples": 5000, "seed": 1}
-
-
-def assert_mean(draws, exact, rounding=0.0):
-    """The mean of (chain, draw) values is within four Monte Carlo errors, by batch means."""
-    batches = np.asarray(draws, float).reshape(40, -1).mean(axis=1)
-    assert abs(batches.mean() - exact) < 4 * stats.sem(batches) + rounding
 
 
 def assert_linear_model(draws, y, design, mean, covariances, weights):
@@ -51,10 +46,8 @@ def half_t_weights(s, y):
 
 def test_wings_match_the_long_run():
     draws = jg.univariate.sample(WINGS, WINGS_PRIOR, **LONG).draws
-    for name, quantiles in [("theta", [1.710, 1.805, 1.901]), ("sigma", [0.087, 0.132, 0.231])]:
-        for quantile, share in zip(quantiles, [0.025, 0.5, 0.975], strict=True):
-            rounding = np.mean(abs(draws[name] - quantile) < 0.0005) / 2
-            assert_mean(draws[name] < quantile, share, rounding)
+    assert_quantiles(draws["theta"], [1.710, 1.805, 1.901], 0.0005)
+    assert_quantiles(draws["sigma"], [0.087, 0.132, 0.231], 0.0005)
 
 
 @pytest.mark.parametrize(("dtype", "offset"), [("float64", 0), ("float32", 1e7)])

@@ -11,8 +11,8 @@ from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems import one_column
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.group_priors import Hierarchical
 from jaxgibbs.models import hierarchical
+from jaxgibbs.priors.groups import Hierarchical
 from jaxgibbs.tables import Table, column_numbers, encode, infer_schema, locate_columns
 from jaxgibbs.tables.cells import column_values, parse_number
 
