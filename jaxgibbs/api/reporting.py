@@ -27,6 +27,13 @@ _PARAMETERS_SHOWN = 10
 _PANELS = 12
 _MOST_DISTRIBUTIONS = 120
 
+_PRIOR_NAMES = {
+    "HuangWand": "Huang-Wand",
+    "NormalInverseWishart": "normal-inverse-Wishart",
+    "SemiConjugate": "semi-conjugate",
+    "Ridge": "ridge",
+    "Uniform": "uniform",
+}
 _PRIORS = {
     "HuangWand": "The prior is Huang and Wand's (2013), on the standardised columns: each "
     "correlation is uniform and each standard deviation half-t, and the means have wide normal "
@@ -55,7 +62,10 @@ def write_report(imputations: "Imputations", path: str | os.PathLike, notes: Ite
         notes=notes or list(getattr(table.data, "attrs", {}).get("notes", ())),
         columns=columns.to_dict("records"),
         warnings=[*slow, *warnings_of(imputations)],
-        model=[f"A {model}.", *(text for name, text in _PRIORS.items() if f" {name} " in model)],
+        model=[
+            f"A {_model_phrase(fit)}.",
+            *(text for name, text in _PRIORS.items() if f" {name} " in model),
+        ],
         settings=_settings(imputations),
         converged=fit.converged,
         verdict=convergence_sentence(fit._run, fit._options),
@@ -123,7 +133,7 @@ def _methods(imputations: "Imputations", missing: np.ndarray) -> str:
         f"of the {missing.shape[1]:,} modelled variables; {missing.mean():.1%} of their values "
         "were missing.",
         f"We drew {len(imputations):,} imputation{'s' * (len(imputations) > 1)} from the posterior "
-        f"predictive distribution of a {fit._problem.describe()}, assuming that values were "
+        f"predictive distribution of a {_model_phrase(fit)}, assuming that values were "
         "missing at random.",
     ]
     if imputations._table is not fit._table:
@@ -150,6 +160,14 @@ def _methods(imputations: "Imputations", missing: np.ndarray) -> str:
         f"We used {_versions()}, with seed {_seeds(imputations)}.",
     ]
     return " ".join(sentences)
+
+
+def _model_phrase(fit: "Fit") -> str:
+    """Describe the model with the prior named as in print, not as its class is."""
+    phrase = fit._problem.describe()
+    for name, spelled in _PRIOR_NAMES.items():
+        phrase = phrase.replace(f" {name} prior", f" {spelled} prior")
+    return phrase
 
 
 def _seeds(imputations: "Imputations") -> str:

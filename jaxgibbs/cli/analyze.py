@@ -1,0 +1,132 @@
+"""`jaxgibbs analyze`: from a file with gaps to a pooled regression."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.model_options import ModelFlags, with_model_options
+from jaxgibbs.cli.printing import fit_lines, printable, say
+from jaxgibbs.cli.run_options import with_run_options
+from jaxgibbs.errors import InputError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxgibbs.tables.files import ReadOptions
+
+_SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
+
+
+@with_read_options
+@with_run_options
+@with_model_options
+def command(
+    file: InputFile,
+    formula: Annotated[
+        str,
+        typer.Argument(
+            metavar="FORMULA", help='The regression, as in "y ~ x1 + x2".', show_default=False
+        ),
+    ],
+    read_options: "ReadOptions",
+    run_options: dict[str, Any],
+    model_flags: ModelFlags,
+    m: Annotated[int, typer.Option("-m", metavar="N", help="The number of imputations.")] = 20,
+    family: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="linear or logistic; logistic if y has two values."),
+    ] = None,
+    confidence: Annotated[
+        float, typer.Option(metavar="SHARE", help="The level of the intervals.")
+    ] = 0.95,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="OUT", help="Write the whole table.")
+    ] = None,
+    report: Annotated[
+        str | None, typer.Option(metavar="OUT.html", help="Also write a report of the imputation.")
+    ] = None,
+) -> None:
+    """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
+    from jaxgibbs.analysis import formulas, pooling
+    from jaxgibbs.api.sampling import impute
+    from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.options import whole_number
+    from jaxgibbs.tables.files import check_output, write_table
+
+    whole_number("m", m, 2)
+    if family not in (None, *formulas.FAMILIES):
+        raise InputError(f"--family is {family!r}. Give linear or logistic.")
+    if not 0 < confidence < 1:
+        raise InputError(f"--confidence is {confidence}. Give a share such as 0.95.")
+    if output is not None:
+        check_output(output)
+        if output != "-":
+            check_extra_output(output, "--output", file)
+    if report is not None:
+        check_extra_output(report, "--report", file, output)
+    source = read_and_warn(file, read_options)
+    frame = source.frame
+    used = formulas.formula_columns(formula, frame)
+    options = model_flags.keywords(frame, read_options.text) | run_options
+    imputations = impute(frame, m, **options)
+    say(*fit_lines(file, source.notes, imputations.fit))
+    modelled = {c.name for c in imputations._schema.columns if c.type != "passed"}
+    if outside := sorted(used - modelled - set(options.get("derived", ()))):
+        warn(
+            f"The formula uses {', '.join(outside)}, which the imputation model leaves out, so "
+            "associations with imputed columns are biased towards zero. See `types`."
+        )
+
+    results = [formulas.fit_formula(formula, table, family) for table in imputations]
+    pooled = pooling.pool(results, confidence=confidence)
+    linear = hasattr(results[0], "rsquared")
+    complete, rows = _complete_cases(formula, frame, "linear" if linear else "logistic")
+    table = pooled.join(complete)
+    if output is not None:
+        write_table(table.reset_index(), output)
+    if output != "-":
+        typer.echo("\n".join(map(printable, _lines(table, results, rows, confidence))))
+    if (needed := pooling.imputations_needed(pooled, m)) > m:
+        say(f"For standard errors that vary by 5% or less between seeds, use -m {needed}.")
+    if report is not None:
+        imputations.report(report, notes=source.notes)
+        say(f"Wrote the report to {report}.")
+
+
+def _complete_cases(formula: str, frame: "pd.DataFrame", family: str) -> tuple["pd.DataFrame", int]:
+    import pandas as pd
+
+    from jaxgibbs.analysis.formulas import fit_formula
+
+    names = ["complete_estimate", "complete_std_error", "complete_p_value"]
+    try:
+        result = fit_formula(formula, frame, family, incomplete=True)
+    except InputError as error:
+        warn(f"There is no complete-case fit. {error}")
+        return pd.DataFrame(columns=names, dtype=float), 0
+    figures = result.params, result.bse, result.pvalues
+    return pd.concat(figures, axis=1, keys=names), int(result.nobs)
+
+
+def _lines(table: "pd.DataFrame", results: list[Any], rows: int, confidence: float) -> list[str]:
+    from jaxgibbs.analysis import pool_r_squared
+
+    first = results[0]
+    linear, outcome = hasattr(first, "rsquared"), first.model.endog_names
+    shown = table[[*_SHOWN, "complete_estimate", "complete_std_error"]].rename_axis(None)
+    shown = shown.rename(index=printable, columns=lambda name: name.replace("complete", "cc"))
+    formats = {"p_value": "{:.2g}".format, "fmi": "{:.2f}".format}
+    lines = [
+        f"Linear regression of {outcome}"
+        if linear
+        else f"Logistic regression: log odds of {outcome}",
+        f"Pooled over {len(results)} imputations of {int(first.nobs):,} rows, with "
+        f"{100 * confidence:g}% intervals; cc: the {rows:,} complete cases.",
+        "",
+        *shown.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="").splitlines(),
+    ]
+    if linear and len(table) > 1:
+        share = pool_r_squared(results, confidence=confidence)
+        lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**share)]
+    return lines

@@ -1,0 +1,171 @@
+"""A scikit-learn transformer that fills gaps from the posterior of the training rows."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxgibbs.api.finishing import Finishing
+from jaxgibbs.api.sampling import fit_table
+from jaxgibbs.api.selection import spread_draws
+from jaxgibbs.engine.convergence import CONVERGED
+from jaxgibbs.options import whole_number
+from jaxgibbs.tables import Table, as_table
+
+__all__ = ["GibbsImputer"]
+
+_OWN_PARAMETERS = ("sample_posterior", "add_indicator", "num_draws", "random_state")
+_LARGEST_SEED = 2**31 - 1
+
+
+class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Impute by Gibbs sampling. The fitted estimator holds draws of the parameters, and no rows.
+
+    Columns of a numeric dtype are continuous unless `types` says otherwise. A frame may also have
+    booleans, categoricals and text; `transform` then returns a pandas frame. No column is dropped.
+
+    Args:
+        sample_posterior: Give a new posterior draw at each `transform`, in place of posterior
+            means and modes. The sequence of draws follows from `random_state`.
+        add_indicator: Append a 0/1 column for each feature that had gaps at `fit`.
+        num_draws: The draws of the parameters that are kept, and that means average over.
+        random_state: An integer, a NumPy RandomState, or None.
+        prior, types, exclude, bounds, transforms, covariates, cluster, by, components, num_chains,
+        num_warmup, num_samples, max_sweeps, dtype, device: As for `jaxgibbs.sample`.
+
+    Attributes:
+        converged_: Whether the chains converged.
+        seed_: The seed that they ran with.
+        indicator_features_: The positions of the features that get an indicator.
+        n_features_in_, feature_names_in_: As for any scikit-learn estimator.
+    """
+
+    def __init__(
+        self,
+        *,
+        sample_posterior: bool = False,
+        add_indicator: bool = False,
+        num_draws: int = 100,
+        random_state: Any = None,
+        prior: Any = None,
+        types: Any = None,
+        exclude: Any = None,
+        bounds: Any = None,
+        transforms: Any = None,
+        covariates: Any = None,
+        cluster: Any = None,
+        by: Any = None,
+        components: int | None = None,
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        max_sweeps: int = 10_000,
+        dtype: str = "float64",
+        device: Any = None,
+    ) -> None:
+        self.sample_posterior, self.add_indicator = sample_posterior, add_indicator
+        self.num_draws, self.random_state, self.prior = num_draws, random_state, prior
+        self.types, self.exclude, self.bounds, self.transforms = types, exclude, bounds, transforms
+        self.covariates, self.cluster, self.by = covariates, cluster, by
+        self.components, self.num_chains, self.max_sweeps = components, num_chains, max_sweeps
+        self.num_warmup, self.num_samples = num_warmup, num_samples
+        self.dtype, self.device = dtype, device
+
+    def fit(self, X: Any, y: Any = None) -> "GibbsImputer":
+        """Draw from the posterior given the rows of X. The target y is not used."""
+        table = self._validated(X, fitting=True)
+        num_draws = whole_number("num_draws", self.num_draws, 1)
+        options = {
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if name not in _OWN_PARAMETERS and value is not None
+        }
+        options |= {"types": _numbers_as_continuous(table, self.types), "seed": self._seed()}
+        fit = fit_table(table, options, CONVERGED)
+        self._problem, self._draws = fit._problem.without_rows(), spread_draws(fit, num_draws)
+        self._noise = np.random.default_rng(fit.seed)
+        self.converged_, self.seed_ = fit.converged, fit.seed
+        incomplete = _missing(table).any(axis=0) if self.add_indicator else []
+        self.indicator_features_ = np.flatnonzero(incomplete)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Fill the gaps of X, which may lie anywhere. Its rows do not change the posterior."""
+        check_is_fitted(self)
+        table, schema = self._validated(X, fitting=False), self._problem.schema
+        assert schema is not None
+        imputer = self._problem.imputer(table, self.device)
+        if self.sample_posterior:
+            parameters = self._draws[self._noise.integers(len(self._draws))]
+            gaps = imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)
+        else:
+            gaps = imputer.mean(self._draws, self.seed_)
+        completed = Finishing().complete(schema, table, imputer.matrix, gaps)
+        return self._output(completed, _missing(table, self.indicator_features_))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the input's names, and then `missingindicator_<name>` for each indicator."""
+        names = super().get_feature_names_out(input_features)
+        indicators = [f"missingindicator_{name}" for name in names[self.indicator_features_]]
+        return np.array([*names, *indicators], object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "indicator_features_")  # which `fit` sets last
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.non_deterministic = bool(self.sample_posterior)
+        return tags
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, Integral):
+            return whole_number("random_state", self.random_state, 0)
+        return int(check_random_state(self.random_state).randint(_LARGEST_SEED))
+
+    def _validated(self, X: Any, fitting: bool) -> Table:
+        if hasattr(X, "columns"):  # a frame keeps its types, and its names for the options
+            validate_data(self, X, reset=fitting, skip_check_array=True)
+            return as_table(X)
+        checks = {"dtype": [np.float64, np.float32], "ensure_min_samples": 2 if fitting else 1}
+        if np.ma.isMaskedArray(X):  # whose mask validation would drop
+            X = X.astype(np.float64).filled(np.nan)
+        if not fitting and any(column.levels for column in self._problem.schema.columns):  # type: ignore[union-attr]
+            checks["dtype"] = None
+        return as_table(
+            validate_data(self, X, reset=fitting, ensure_all_finite="allow-nan", **checks)
+        )
+
+    def _output(self, completed: Any, indicators: np.ndarray) -> Any:
+        if not isinstance(completed, np.ndarray):
+            frame = as_table(completed).to_pandas()
+            if not all(dtype.kind in "iuf" for dtype in frame.dtypes):
+                names = self.get_feature_names_out()[self.n_features_in_ :]
+                flags = pd.DataFrame(indicators.astype(np.float64), frame.index, names)
+                return pd.concat([frame, flags], axis=1) if len(names) else frame
+            single = all(dtype == np.float32 for dtype in frame.dtypes)
+            completed = frame.to_numpy(
+                np.float32 if single else np.float64, na_value=np.nan, copy=True
+            )
+        if not indicators.size:
+            return completed
+        return np.hstack([completed, indicators.astype(completed.dtype)])
+
+
+def _numbers_as_continuous(table: Table, types: Any) -> Any:
+    """Keep a numeric feature from being taken for a category, or for an ID and left unfilled."""
+    numeric = [name for j, name in enumerate(table.names) if table.column(j).dtype.kind in "iuf"]
+    if types is None or isinstance(types, str):
+        return dict.fromkeys(numeric, types or "continuous")
+    return {**dict.fromkeys(numeric, "continuous"), **types} if isinstance(types, dict) else types
+
+
+def _missing(table: Table, positions: Any = None) -> np.ndarray:
+    chosen = range(table.num_columns) if positions is None else positions
+    flags = [table.column(j).isna().to_numpy(bool) for j in chosen]
+    return np.array(flags, bool).reshape(len(flags), table.num_rows).T
