@@ -1,0 +1,79 @@
+"""No GPU is needed to check what would run on one."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from jaxgibbs.api.modelling import set_up
+from jaxgibbs.engine import chunk
+from jaxgibbs.engine.compiling import numerics
+from jaxgibbs.models import collapsed, row_imputer
+from jaxgibbs.options import ModelOptions
+from jaxgibbs.plan.layout import choose_layout
+from jaxgibbs.studies.workloads import Workload
+from jaxgibbs.tables import as_table
+
+MATRIX = Workload("", 2000, 20, 0.15).matrix()
+CHAINS = 8
+
+
+def for_cuda(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def assert_fit_for_a_gpu(text):
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
+    assert "stablehlo.scatter" not in text  # slow there, and not deterministic
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def arguments_for(on_cpu, dtype):
+    problem, _ = set_up(as_table(MATRIX), ModelOptions())
+    layout = choose_layout(*MATRIX.shape, CHAINS, on_cpu)._replace(chains=CHAINS)
+    prior = collapsed.Prior(problem.prior, 0.0)
+    prior, data = collapsed.prepare(
+        problem.plan, prior, *problem.units, layout, np.dtype(dtype), 0.5
+    )
+    return np.arange(2 * CHAINS, dtype=np.uint32).reshape(-1, 2), prior, data
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_whole_sampler_lowers_for_cuda(dtype):
+    arguments, start = arguments_for(False, dtype), partial(chunk.start, collapsed)
+    advance = partial(chunk.advance, chunk.Functions(collapsed, ()))
+    with numerics():
+        assert_fit_for_a_gpu(for_cuda(start, *arguments))
+        text = for_cuda(
+            advance, *arguments, jax.eval_shape(start, *arguments), np.zeros(3, np.int32)
+        )
+    assert_fit_for_a_gpu(text)
+    kind = f"f{dtype[-2:]}"
+    assert re.search(rf"dot_general.*x{kind}>", text)
+    for bucket in arguments[2].batched:  # one factorisation serves a whole tile of every chain
+        _, slots, rows = bucket.columns.shape
+        assert re.search(rf"(potrf|cholesky).*{rows}x{CHAINS}x{slots}x{slots}x{kind}>", text)
+    if dtype == "float32":
+        assert not re.search(r"(dot_general|potrf|cholesky|triangular_solve).*f64", text)
+
+
+def test_imputing_lowers_for_cuda():
+    rows = np.column_stack([np.ones(len(MATRIX)), MATRIX])
+    batched, tiles, *_ = row_imputer.make_blocks(rows, np.arange(len(rows)), 1, on_cpu=False)[0]
+    arguments = np.zeros(2, np.uint32), tiles, np.eye(20), np.zeros((1, 20)), np.array(1.0)
+    with numerics():
+        assert_fit_for_a_gpu(for_cuda(partial(row_imputer.draw_block, batched), *arguments))
+
+
+def test_the_gpus_strategy_makes_the_same_sweep_as_the_cpus():
+    def first_sweep(words, prior, data):
+        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return collapsed.step(keys, prior, data, collapsed.init(keys, prior, data))
+
+    with numerics():
+        cpu, gpu = (jax.jit(first_sweep)(*arguments_for(on, "float64")) for on in (True, False))
+        for ours, theirs in zip(cpu, gpu, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-10)
