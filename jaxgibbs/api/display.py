@@ -36,7 +36,8 @@ def as_html(fit: "Fit") -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{model}</b><br>{lengths}</p>'
         f'<p style="border-left: 4px solid {color}; padding-left: 0.6em">{verdict}</p>'
-        f"{table.to_html(border=0, escape=True)}<p><small>{escape(note)}</small></p>{warnings}</div>"
+        f"{table.to_html(border=0, escape=True)}"
+        f"<p><small>{escape(note)}</small></p>{warnings}</div>"
     )
 
 

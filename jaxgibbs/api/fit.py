@@ -22,6 +22,7 @@ from jaxgibbs.engine.run import Run, RunInterrupted
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
 from jaxgibbs.options import RunOptions, resolve_seed, whole_number
 from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.large import is_file_or_dask
 
 
 class Interrupted(KeyboardInterrupt):
@@ -104,7 +105,7 @@ class Fit:
     @property
     def plot(self) -> Plots:
         """The plots: trace, density, rank, autocorrelation, rhat, joint and correlations."""
-        groups = getattr(self._options, "num_superchains", None)
+        groups = self._options.num_superchains
         return Plots(self._problem, self._kept_draws(), self._sweeps, groups)
 
     def correlations(self) -> Derived:
@@ -140,6 +141,10 @@ class Fit:
         m, seed = whole_number("m", m, 1), resolve_seed(seed)
         if self._problem.schema is None:
             raise InputError(f"This is a fit of a {self._problem.describe()}; it imputes nothing.")
+        if is_file_or_dask(data):
+            from jaxgibbs.api.streaming import impute_large
+
+            return impute_large(self, data, m, seed)
         if data is not None:
             table, finishing = as_table(data), self._finishing.for_new_rows()
         elif self._table is not None:
@@ -228,9 +233,7 @@ def fit_problem(
         run = stop.run
         if not run.num_draws:
             raise Interrupted(None) from None
-        verdict = judge(
-            run.draws, run.moments, options.thinning, getattr(options, "num_superchains", None)
-        )
+        verdict = judge(run.draws, run.moments, options.thinning, options.num_superchains)
         raise Interrupted(fit_of(replace(run, convergence=verdict))) from None
     if not fit.converged:
         warn(convergence_warning(problem, fit._run, options), ConvergenceWarning)

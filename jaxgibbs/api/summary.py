@@ -34,7 +34,7 @@ def summary_table(
     problem: Problem, run: Run, options: RunOptions, prob: float, interval: Literal["eti", "hdi"]
 ) -> pd.DataFrame:
     """Return one row for each entry. Values kept as moments only have no interval or tail ESS."""
-    tables, groups = [], getattr(options, "num_superchains", None)
+    tables, groups = [], options.num_superchains
     if run.draws:
         draws, names = flatten(problem, run.draws)
         summary = diagnostics.summarize(draws, prob, interval)
@@ -57,7 +57,7 @@ def convergence_sentence(run: Run, options: RunOptions | None = None) -> str:
     if np.isinf(verdict.rhat) and verdict.ess < 1:
         return "Not converged: too few draws or chains to tell."
     word = "Converged" if verdict.meets(CONVERGED) else "Not converged"
-    nested = "nested " if options and getattr(options, "num_superchains", None) else ""
+    nested = "nested " if options and options.num_superchains else ""
     ess = f"over {_AMPLE_ESS:,}" if verdict.ess > _AMPLE_ESS else f"{verdict.ess:,.0f}"
     return f"{word}: largest {nested}R-hat {verdict.rhat:.3f}, smallest ESS {ess}."
 

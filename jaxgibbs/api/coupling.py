@@ -1,0 +1,173 @@
+"""`coupling_bound`: how far the sampler can be from the posterior after each sweep.
+
+If X_t meets a chain that runs L sweeps behind it at time tau, then X_t is within total-variation
+distance E[max(0, ceil((tau - L - t) / L))] of the posterior (Biswas, Jacob and Vanetti 2019).
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgibbs.api.continuous import read_numbers
+from jaxgibbs.engine.devices import Placement, place
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.progress import Progress
+from jaxgibbs.engine.run import Run, run
+from jaxgibbs.errors import ConvergenceWarning, InputError, warn
+from jaxgibbs.models import coupled
+from jaxgibbs.options import RunOptions, whole_number
+from jaxgibbs.priors import Prior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PILOT_PAIRS = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CouplingBound:
+    """An estimated upper bound on the total-variation distance of (theta, Sigma) to the posterior.
+
+    Attributes:
+        sweeps: 0, 1, 2, ...
+        bound, std_error: The bound after that many sweeps, at most 1, and its Monte Carlo error.
+        meeting_times: Each pair's tau; infinite if it never met.
+        lag, seed: Those that were given or chosen.
+    """
+
+    sweeps: np.ndarray
+    bound: np.ndarray
+    std_error: np.ndarray
+    meeting_times: np.ndarray
+    lag: int
+    seed: int
+
+    def warmup(self, distance: float = 0.01) -> int | None:
+        """Return the first sweep whose bound is below `distance`; None if some pair never met."""
+        pairs = len(self.meeting_times)
+        if not 1 / pairs <= distance < 1:
+            raise InputError(
+                f"`distance` is {distance!r}, but {pairs} pairs measure distances from {1 / pairs:.2g}"
+                " up to 1. Give one of those, or raise `num_pairs`."
+            )
+        below = self.sweeps[self.bound < distance]
+        return int(below[0]) if len(below) else None
+
+    def plot(self, distance: float = 0.01, *, ax: Any = None) -> "Figure":
+        """Plot the bound against sweeps, and mark where it passes `distance`."""
+        from jaxgibbs.report.convergence_plots import plot_total_variation
+
+        curve = self.sweeps, self.bound, self.std_error
+        return plot_total_variation(*curve, threshold=distance, ax=ax)
+
+    def __repr__(self) -> str:
+        pairs, apart = len(self.meeting_times), np.isinf(self.meeting_times).sum()
+        about = f"{pairs:,} pairs of chains at lag {self.lag:,}, seed {self.seed}"
+        if apart:
+            return f"No bound: {apart:,} never met, of {about}."
+        distance = max(0.01, 1 / pairs)
+        return (
+            f"Within total-variation distance {distance:.2g} of the posterior after "
+            f"{self.warmup(distance):,} sweeps, by {about}."
+        )
+
+
+def coupling_bound(
+    data: Any,
+    prior: Prior | None = None,
+    *,
+    num_pairs: int = 256,
+    lag: int | None = None,
+    start: tuple[Any, Any] | None = None,
+    max_sweeps: int = 10_000,
+    seed: int | None = None,
+    exclude: Sequence[Hashable] = (),
+    overrelaxation: float | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+) -> CouplingBound:
+    """Bound the distance to the posterior of the chains that `sample` runs on a table of numbers.
+
+    Args:
+        num_pairs: Independent pairs of chains. The bound resolves distances down to 1 / num_pairs.
+        lag: The L of the coupling; a longer one tightens the bound. None: the longest meeting
+            time of a small pilot run.
+        start: (theta, Sigma) for every chain to start at. None: the sampler's scattered starts.
+        max_sweeps: The sweeps after which a pair that has not met is given up.
+
+    The other arguments are those of `sample`.
+    """
+    pairs = whole_number("num_pairs", num_pairs, 2)
+    options = RunOptions(pairs, 0, 1, seed=seed, progress=False, max_sweeps=max_sweeps)
+    assert options.seed is not None
+    numbers = read_numbers(data, exclude)
+    if numbers.categories:
+        warn(
+            f"The bound takes columns {numbers.categories} as continuous, so it holds for `sample` "
+            "only if `types` makes them so."
+        )
+    lag = None if lag is None else whole_number("lag", lag, 1)
+    point = None if start is None else _checked_start(start, numbers.columns)
+    placement = place(device, pairs)
+    lanes = placement._replace(chains_per_worker=2 * placement.chains_per_worker)
+    single = numbers.problem(prior, overrelaxation).sampler(lanes, np.dtype(float))
+
+    def meeting_times(lag: int, options: RunOptions) -> np.ndarray:
+        arguments = coupled.Data(single.data, np.int32(lag), point, np.float64(coupled.REACH))
+        sampler = Sampler(coupled, single.prior, arguments, max((single.group or 1) // 2, 1))
+        return _run_until_met(sampler, placement, options, lag, progress)
+
+    if lag is None:
+        pilot = replace(options, num_chains=min(pairs, _PILOT_PAIRS), seed=options.seed + 1)
+        lag = int(min(meeting_times(1, pilot).max(), options.max_sweeps))
+    times = meeting_times(lag, options)
+    if apart := np.isinf(times).sum():
+        warn(
+            f"{apart} of {pairs} pairs of chains had not met after {max_sweeps:,} sweeps, so there "
+            "is no bound below 1. Raise `max_sweeps`, or use a more informative prior.",
+            ConvergenceWarning,
+        )
+    return CouplingBound(*_bound(times, lag, options.max_sweeps), times, lag, options.seed)
+
+
+def _run_until_met(
+    sampler: Sampler, placement: Placement, options: RunOptions, lag: int, progress: bool | None
+) -> np.ndarray:
+    record, together = Run(num_warmup=0), 0
+    with Progress(progress, " pairs") as bar:
+        while together < options.max_sweeps:
+            together = min(together + max(together // 4, 8), options.max_sweeps)
+            stretch = replace(options, thinning=lag + together - record.sweeps)
+            earlier = Run(record.sweeps, record.sweeps, states=record.states)
+            record = run(sampler, placement, stretch, earlier=earlier)
+            times = record.draws["meeting"][:, 0]
+            bar.update("Coupling", np.count_nonzero(times), len(times))
+            if times.all():
+                break
+    return np.where(times > 0, times, np.inf)
+
+
+def _bound(times: np.ndarray, lag: int, limit: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if np.isinf(times).any():
+        return np.arange(limit + 1), np.ones(limit + 1), np.zeros(limit + 1)
+    sweeps = np.arange(int(times.max()) - lag + 1)
+    terms = (np.maximum(np.ceil((times - lag - sweep) / lag), 0) for sweep in sweeps)
+    mean, sd = np.array([(term.mean(), term.std(ddof=1)) for term in terms]).T
+    return sweeps, np.minimum(mean, 1), sd / np.sqrt(len(times))
+
+
+def _checked_start(start: Any, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    p = len(columns)
+    try:
+        theta, Sigma = (np.asarray(part, float) for part in start)
+        theta, Sigma = theta.reshape(p), Sigma.reshape(p, p)
+        if np.isfinite(theta + np.linalg.cholesky(Sigma)).all():
+            return theta, Sigma
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"`start` must be (theta, Sigma): {p} finite means and a positive definite {p} x {p} "
+        f"matrix, for the columns {columns}."
+    )
