@@ -61,10 +61,10 @@ def two_groups(first: Any, second: Any, prior: TwoGroups | None = None, **option
     """
     (run_options,) = split_options(options, RunOptions)
     prior_name = one_column.check_prior(prior, TwoGroups, "two-group")
-    names, columns = zip(_one_column(first, "first"), _one_column(second, "second"), strict=True)
-    groups = np.repeat([0, 1], [len(values) for values in columns])
+    (y_name, y), (z_name, z) = _one_column(first, "first"), _one_column(second, "second")
+    groups = np.repeat([0, 1], [len(y), len(z)])
     guess = None if prior is None else prior.sigma0
-    data = one_column.summarise(names[0], np.concatenate(columns), groups, 2, guess)
+    data = one_column.summarise(y_name, np.concatenate([y, z]), groups, 2, guess)
     if prior is None:
         vague = one_column.default_location()
         belief = two_groups_model.Prior(vague, vague, one_column.default_spread())
@@ -77,7 +77,7 @@ def two_groups(first: Any, second: Any, prior: TwoGroups | None = None, **option
             ),
             one_column.spread(data, prior.nu0, prior.sigma0),
         )
-    problem = one_column.OneColumnProblem("two-group", names, belief, prior_name, data)
+    problem = one_column.OneColumnProblem("two-group", (y_name, z_name), belief, prior_name, data)
     return fit_problem(problem, run_options)
 
 

@@ -118,6 +118,13 @@ def test_groups_that_barely_differ_match_quadrature_and_mix(table, fit):
     assert fit.summary()["ess_bulk"].min() > 4000
 
 
+def test_a_constant_outcome_is_fitted_under_a_proper_prior():
+    fit = jg.hierarchical(
+        frame(7.0, list("abcde")), "y", "g", Hierarchical(7, 1, 4, 1, 4, 1), **LONG
+    )
+    assert_mean(fit.draws["theta"], 7)
+
+
 def test_shrinkage(table, fit):
     groups = fit.shrinkage()
     assert list(groups.index) == fit.groups == list("abcde")

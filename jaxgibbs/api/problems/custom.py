@@ -36,10 +36,11 @@ class CheckedModel:
     def step(self, key: Array, prior: Any, data: Any, state: Any) -> Any:
         # A copy, so that a step may assign to the dict that it is given.
         new = self.model.step(key, prior, data, jax.tree.map(lambda leaf: leaf, state))
-        if jax.tree.structure(new) != jax.tree.structure(state):
+        before, after = map(jax.tree.structure, (state, new))
+        if before != after:  # type: ignore[operator]
             raise InputError(
-                f"`init` returns {jax.tree.structure(state)}, but `step` returns "
-                f"{jax.tree.structure(new)}. Return the same kind of state from both."
+                f"`init` returns {before}, but `step` returns {after}. Return the same kind of "
+                "state from both."
             )
 
         def checked(path: Any, new: Any, old: Array) -> Array:

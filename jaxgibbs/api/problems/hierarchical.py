@@ -109,7 +109,9 @@ def set_up(
             one_column.spread(data, prior.nu0, prior.sigma0),
         )
     others = [other for position, other in enumerate(table.names) if position != at]
-    schema = infer_schema(table, types={name: "continuous"}, exclude=others)
+    schema = None  # a constant column has none; under a proper prior it can still be fitted
+    if np.nanmin(values) < np.nanmax(values):
+        schema = infer_schema(table, types={name: "continuous"}, exclude=others)
     warnings: tuple[str, ...] = ()
     if lost := int(np.sum((found.codes < 0) & ~np.isnan(values))):
         warnings = (f"Column {group_name!r} is missing in {lost} row(s), which were left out.",)
