@@ -26,7 +26,7 @@ def encode(schema: Schema, table: Table) -> np.ndarray:
         return table.data
     matrix = np.empty((table.num_rows, len(modelled)), order="F")
     for j, column in enumerate(modelled):
-        matrix[:, j] = _encode_column(column, table, where[column.name])
+        matrix[:, j] = encode_column(column, table, where[column.name])
     matrix.flags.writeable = False
     return matrix
 
@@ -126,7 +126,7 @@ def _one_row_hint(table: Table) -> str:
     return hint if table.flat else ""
 
 
-def _encode_column(column: Column, table: Table, position: int) -> np.ndarray:
+def encode_column(column: Column, table: Table, position: int) -> np.ndarray:
     if not column.is_category:
         return column_numbers(table, position)
     found = column_values(table, position)
@@ -150,7 +150,7 @@ def _encode_column(column: Column, table: Table, position: int) -> np.ndarray:
 
 def _gaps(column: Column, table: Table, position: int) -> np.ndarray:
     if column.is_modelled:
-        return np.isnan(_encode_column(column, table, position))
+        return np.isnan(encode_column(column, table, position))
     found = column_values(table, position)
     return (found if parse_number(column.value) is None else found.without_markers()).codes < 0
 

@@ -91,7 +91,7 @@ def infer_schema(
 
     `types` maps a label to a type, or to an ordinal column's levels in order; the one string
     "empirical" applies to every continuous column. `conditioned` columns are left to the caller."""
-    wanted = _wanted_types(table, types)
+    wanted = wanted_types(table, types)
     excluded = _positions(table, exclude, "exclude")
     given = _positions(table, conditioned, "covariates`, `cluster` or `by")
     if both := sorted(excluded & given):
@@ -134,7 +134,7 @@ def _positions(table: Table, labels: Any, option: str) -> set[int]:
     return {position for label in labels for position in table.positions(label, option)}
 
 
-def _wanted_types(table: Table, types: Any) -> dict[int, Any]:
+def wanted_types(table: Table, types: Any) -> dict[int, Any]:
     if types is None or (isinstance(types, str) and types == "empirical"):
         return {}
     if not isinstance(types, Mapping):

@@ -125,6 +125,15 @@ def choose_overrelaxation(plan: Plan, given: float | None) -> float:
 
 
 def _tracked_cells(table: Table, schema: Schema, matrix: np.ndarray, cells: Any) -> TrackedCells:
+    labels, (rows, columns) = locate_cells(table, schema, matrix, cells)
+    distinct, where = np.unique(rows, return_inverse=True)
+    return TrackedCells(labels, matrix[distinct], np.stack([where, columns]))
+
+
+def locate_cells(
+    table: Table, schema: Schema, matrix: np.ndarray, cells: Any
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Check the option `cells`. Returns their labels, and their rows and columns in the matrix."""
     place = {column.position: j for j, column in enumerate(schema.modelled)}
     entries, labels = [], []
     for cell in cells:
@@ -139,20 +148,23 @@ def _tracked_cells(table: Table, schema: Schema, matrix: np.ndarray, cells: Any)
             )
         entries.append((row, place[position]))
         labels.append(f"{row}, {table.names[position]}")
-    rows, columns = np.array(entries).T
-    distinct, where = np.unique(rows, return_inverse=True)
-    return TrackedCells(tuple(labels), matrix[distinct], np.stack([where, columns]))
+    return tuple(labels), np.array(entries).T
 
 
 class NormalImputer:
-    def __init__(self, matrix: np.ndarray, units: Units, device: Any, first_row: int) -> None:
+    """With `covariates` (n, r - 1), it takes draws that hold their coefficients as beta."""
+
+    def __init__(
+        self, matrix: np.ndarray, units: Units, device: Any, first_row: int,
+        covariates: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
         self.matrix, self._units, self._device = matrix, units, find_devices(device)[0]
         gaps = np.isnan(matrix)
         incomplete, self._columns = np.flatnonzero(gaps.any(axis=1)), np.nonzero(gaps)[1]
-        rows = design_rows(matrix[incomplete], units, None)
-        blocks = row_imputer.make_blocks(
-            rows, first_row + incomplete, 1, self._device.platform == "cpu"
-        )
+        given = None if covariates is None else covariates[incomplete]
+        rows = design_rows(matrix[incomplete], units, given)
+        r, on_cpu = rows.shape[1] - matrix.shape[1], self._device.platform == "cpu"
+        blocks = row_imputer.make_blocks(rows, first_row + incomplete, r, on_cpu)
         self._blocks = [
             (batched, to_device(tiles, self._device), *places) for batched, tiles, *places in blocks
         ]
@@ -170,7 +182,9 @@ class NormalImputer:
     def _standardised(self, parameters: Draw, words: np.ndarray, spread: float) -> np.ndarray:
         center, scale = self._units
         omega = np.linalg.inv(parameters["Sigma"] / np.outer(scale, scale))
-        coefficients = ((parameters["theta"] - center) / scale)[None]
+        coefficients = (
+            np.vstack([parameters["theta"] - center, *parameters.get("beta", ())]) / scale
+        )
         values = np.empty(len(self._columns))
         for batched, tiles, live, gaps in self._blocks:
             arguments = words, tiles, omega, coefficients, np.array(spread)

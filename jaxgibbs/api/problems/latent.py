@@ -1,0 +1,230 @@
+"""A table with categories, censored or tied cells, or clusters, under the latent sampler."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgibbs import priors
+from jaxgibbs.api.archive import stored
+from jaxgibbs.api.problems import normal
+from jaxgibbs.api.problems.coding import Coding
+from jaxgibbs.api.problems.latent_imputer import LatentImputer
+from jaxgibbs.api.problems.transformed import slope_sd
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.errors import InputError
+from jaxgibbs.models import latent, latent_setup
+from jaxgibbs.models.latent_setup import Observations, Spreads
+from jaxgibbs.options import ModelOptions
+from jaxgibbs.plan.latent_order import Order, Variable, choose_order
+from jaxgibbs.plan.standardise import standardised_prior
+from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables.clusters import Clustering
+
+stored("latent order")(Order)
+
+# Latents hide much of the information, and most of it where a column is nominal.
+_OVERRELAXATION, _NOMINAL_OVERRELAXATION = 0.6, 0.9
+
+
+@stored("latent rows")
+@dataclass(frozen=True, eq=False)
+class FittedRows:
+    matrix: np.ndarray
+    covariates: np.ndarray
+    clusters: np.ndarray | None
+    censored: dict[int, np.ndarray]  # by column: intervals (2, n), NaN where there is none
+
+
+@stored("latent problem")
+@dataclass(frozen=True, eq=False)
+class LatentProblem:
+    coding: Coding
+    clustering: Clustering | None
+    order: Order
+    constant: tuple[int, ...]  # the columns that are constant within clusters, in the model's order
+    prior: priors.Canonical
+    prior_name: str
+    coefficient_sd: float
+    overrelaxation: float
+    rows: FittedRows | None
+    cell_labels: tuple[str, ...] = ()
+    cell_entries: np.ndarray | None = None  # (2, cells): rows and columns of the matrix
+
+    @property
+    def schema(self) -> Schema:
+        return self.coding.schema
+
+    @property
+    def columns(self) -> list[str]:
+        return self.coding.names
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        axes = self.coding.axes
+        if "threshold" in self.labels:
+            axes["thresholds"] = ("threshold",)
+        if self.clustering:
+            axes |= {"Psi": ("feature", "feature"), "effects": ("cluster", "feature")}
+        return axes
+
+    @property
+    def labels(self) -> dict[str, Sequence[Any]]:
+        thresholds = [
+            f"{column.name}: {low} | {high}"
+            for column in self.schema.modelled
+            if column.type == "ordinal"
+            for low, high in zip(column.levels, column.levels[1:], strict=False)
+        ]
+        clusters = self.clustering.labels if self.clustering else ()
+        optional = {"threshold": thresholds, "cluster": clusters, "cell": self.cell_labels}
+        return self.coding.labels | {axis: labels for axis, labels in optional.items() if labels}
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows is not None
+
+    def describe(self) -> str:
+        present = {
+            "latent categories": any(column.is_category for column in self.schema.modelled),
+            "censoring": self.rows and self.rows.censored,
+            "random intercepts": self.clustering,
+        }
+        features = [*(name for name, there in present.items() if there), *self.coding.features()]
+        listed = f"{', '.join(features)} and " if features else ""
+        return f"multivariate normal model with {listed}the {self.prior_name} prior"
+
+    def observations(self, rows: FittedRows, first_row: int = 0) -> Observations:
+        variables = self.coding.variables(rows.matrix, rows.censored)
+        numbers = first_row + np.arange(len(rows.matrix))
+        shared = 1 + (self.coding.design.num_shared if self.coding.design else 0)
+        return Observations(
+            variables, self.order, rows.covariates, numbers, rows.clusters, self.constant, shared
+        )
+
+    def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
+        assert self.rows is not None
+        seen, tracked = self.observations(self.rows), self.cell_entries
+        whole = () if tracked is None else tracked[0].tolist()
+        arranged = latent_setup.arrange(seen, placement.on_cpu, whole)
+        spreads = Spreads(self.coefficient_sd)
+        if self.clustering:  # u's mean wanders as far as this lets it, which would cost digits
+            spreads = spreads._replace(coefficient=min(self.coefficient_sd, 20.0))
+        arguments = latent_setup.prepare(
+            seen, arranged, self.prior, spreads, self.coding.units, self.coding.basis,
+            self.overrelaxation, dtype,
+        )  # fmt: skip
+        return Sampler(latent if tracked is None else _Tracking(self, seen, arranged), *arguments)
+
+    def imputer(self, table: Table, device: Any, first_row: int = 0) -> LatentImputer:
+        rows = _encoded(table, self.coding, self.clustering, self.coding.encode(table), {})
+        if self.rows and self.rows.censored and _digest(rows) == _digest(self.rows):
+            rows = self.rows
+        seen = self.observations(rows, first_row)
+        return LatentImputer(self.coding, self.clustering, rows.matrix, rows.censored, seen, device)
+
+    def without_rows(self) -> "LatentProblem":
+        return replace(self, rows=None)
+
+
+def set_up(
+    table: Table, coding: Coding, matrix: np.ndarray, censored: dict[int, np.ndarray],
+    clustering: Clustering | None, options: ModelOptions,
+) -> LatentProblem:  # fmt: skip
+    variables = coding.variables(matrix, censored)
+    constant = clustering.constant if clustering else ()
+    varying = [j for j in range(len(variables)) if j not in constant]
+    amount = options.overrelaxation
+    if amount is None:
+        amount = _NOMINAL_OVERRELAXATION if any(v.width > 1 for v in variables) else _OVERRELAXATION
+    tracked = (
+        normal.locate_cells(table, coding.schema, matrix, options.cells) if options.cells else ()
+    )
+    return LatentProblem(
+        coding,
+        clustering,
+        _order_of(variables, varying, staged=clustering is None),
+        _order_of(variables, constant, staged=False).columns,
+        _checked_prior(options.prior, coding, matrix, clustering),
+        normal.prior_name(options.prior),
+        slope_sd(options.prior),
+        float(amount),
+        _encoded(table, coding, clustering, matrix, censored),
+        *tracked,
+    )
+
+
+def _order_of(variables: list[Variable], columns: Sequence[int], staged: bool) -> Order:
+    order = choose_order([variables[j] for j in columns], staged)
+    return order._replace(columns=tuple(columns[k] for k in order.columns))
+
+
+def _encoded(
+    table: Table, coding: Coding, clustering: Clustering | None, matrix: np.ndarray,
+    censored: dict[int, np.ndarray],
+) -> FittedRows:  # fmt: skip
+    clusters = clustering.codes(table) if clustering else None
+    return FittedRows(matrix, coding.covariates(table), clusters, censored)
+
+
+def _digest(rows: FittedRows) -> bytes:
+    """Recognise the fitted rows, to which the censoring intervals belong."""
+    cells = np.hstack([np.nan_to_num(rows.matrix, nan=np.inf), rows.covariates.round(8)]) + 0.0
+    return hashlib.sha256(cells.tobytes()).digest()
+
+
+def _checked_prior(
+    prior: Any, coding: Coding, matrix: np.ndarray, clustering: Clustering | None
+) -> priors.Canonical:
+    categories = [column.name for column in coding.schema.modelled if column.is_category]
+    if isinstance(prior, priors.Prior) and not isinstance(prior, priors.HuangWand):
+        name = type(prior).__name__
+        if categories:
+            raise InputError(
+                f"The {name} prior cannot be used with categories such as {categories[0]!r}, whose "
+                "latents have no scale. Use the default prior or HuangWand, or make those columns "
+                "`covariates`, or 'continuous' in `types`, or `exclude` them."
+            )
+        if clustering:
+            raise InputError(
+                f"The {name} prior cannot be used with `cluster`, which needs a prior for the "
+                "clusters' covariance too. Use the default prior or HuangWand."
+            )
+        if isinstance(prior, priors.SemiConjugate):
+            raise InputError(
+                "The SemiConjugate prior cannot be used with censored cells, with heavy ties under "
+                "a margin, or with `cells` beside margins or covariates. Use NormalInverseWishart."
+            )
+    names = [column.name for column in coding.schema.modelled]
+    return standardised_prior(prior, matrix, coding.units, names)
+
+
+class _Tracking:
+    """The latent model, recording some missing cells too: numbers, or the codes of levels."""
+
+    init, step = staticmethod(latent.init), staticmethod(latent.step)
+
+    def __init__(
+        self, problem: LatentProblem, seen: Observations, arranged: latent_setup.Arrangement
+    ) -> None:
+        self._problem, self._seen, self._arranged = problem, seen, arranged
+
+    def observe(self, prior: latent.Prior, data: latent.Data, state: latent.State) -> dict:
+        problem, seen = self._problem, self._seen
+        assert problem.cell_entries is not None and problem.rows is not None
+        rows, columns = problem.cell_entries
+        edges = jnp.concatenate([part.edges.ravel() for part in state if part])
+        thresholds = latent_setup.threshold_places(seen, self._arranged)
+        cells = jnp.zeros(len(rows))
+        for j in np.unique(columns).tolist():
+            mine = np.flatnonzero(columns == j)
+            tiles = state.clusters if j in seen.constant else state.rows
+            assert tiles is not None
+            z = tiles.rows[latent_setup.cell_index(seen, self._arranged, j, rows[mine])]
+            own = edges[thresholds[j]] if j in thresholds else None
+            cells = cells.at[mine].set(problem.coding.cell_values(j, z.astype(float), own, jnp))
+        return latent.observe(prior, data, state) | {"cells": cells}

@@ -1,0 +1,89 @@
+"""Draw the gaps of real rows under the latent model, given its parameters.
+
+A row's latents have no closed form, so each imputation runs the sampler's own updates of them for
+a number of sweeps that is worked out from the covariance.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgibbs.kernels import variates
+from jaxgibbs.kernels.linalg import upper_inverse
+from jaxgibbs.models import latent
+from jaxgibbs.models import latent_level as levels
+from jaxgibbs.models.latent import Data, State
+
+_RELAXATION_TIMES = 5
+_FEWEST_SWEEPS, _MOST_SWEEPS = 12, 3000
+
+
+def complete(
+    _: None, words: Array, data: Data, state: State, known: Array | None, sweeps: Array
+) -> tuple[State, Array]:
+    """Return the state after some sweeps, and its rows (N, d, T) with the skipped cells drawn.
+
+    The clusters marked `known` (C,) keep the values that they have in `state`.
+    """
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def pinned(moved: State) -> State:
+        assert moved.clusters and state.clusters and known is not None
+        held = known.reshape(len(moved.clusters.rows), 1, -1)
+        rows = jnp.where(held, state.clusters.rows, moved.clusters.rows)
+        return moved._replace(clusters=moved.clusters._replace(rows=rows))
+
+    def sweep(number: Array, now: State) -> State:
+        keys, pulls = (
+            variates.split(variates.fold_in(key, number + 1), 3),
+            latent.cluster_pulls(now),
+        )
+        rows, _, sums = levels.draw_cells(keys[0], data.rows, now.rows, pulls, with_grams=False)
+        now = now._replace(rows=rows)
+        if data.clusters is None or sums is None:
+            return now
+        now = pinned(latent.draw_intercepts(keys[1], data, now, sums))
+        now = latent.shift_unseen(keys[1], data, now)
+        assert now.clusters is not None
+        upper = levels.draw_cells(keys[2], data.clusters.level, now.clusters, None, False)[0]
+        return pinned(now._replace(clusters=upper))
+
+    final = lax.fori_loop(np.int32(0), sweeps, sweep, state)
+    return final, _with_skipped_cells(variates.fold_in(key, 0), data.rows, final.rows)
+
+
+def _with_skipped_cells(key: Array, level: levels.Level, state: levels.LevelState) -> Array:
+    """Draw the variables past each row's stage, which hold zeros, from their regressions."""
+    p = state.factor.shape[1]
+    index = variates.positions((p, 1))
+    noise = variates.normal_at(key, 2 * index, level.cells.numbers[:, None], state.rows.dtype)
+    skipped = index >= level.roles.depths[level.cells.stage][:, None, None]
+    white = jnp.where(skipped, noise - jnp.einsum("dj,ndt->njt", state.factor, state.rows), 0)
+    inverse = upper_inverse(state.factor[-p:, :, None])[..., 0]
+    return state.rows.at[:, -p:].add(jnp.einsum("jk,njt->nkt", inverse, white))
+
+
+def factor_of(coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the F of B and Sigma: the inverse of `latent_level.moments`."""
+    root = np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).T)
+    return np.vstack([-coefficients @ root, root])
+
+
+def relaxation_time(covariance: np.ndarray, level: levels.Level) -> float:
+    """Return about how many sweeps a level's slowest direction needs to forget its start.
+
+    That is the time of one-at-a-time updates of the latents, with all exact gaps drawn between.
+    """
+    single = np.concatenate([level.roles.sided, level.roles.bounded])
+    if not len(single):
+        return 0.0
+    free = np.concatenate([single, level.roles.exact])
+    precision = np.linalg.inv(covariance)[np.ix_(free, free)]
+    root = np.sqrt(np.diag(precision))
+    spread = np.linalg.inv(precision / np.outer(root, root))[: len(single), : len(single)]
+    return float(np.linalg.eigvalsh(spread)[-1]) / 2
+
+
+def sweeps_for(time: float) -> int:
+    return int(np.clip(_RELAXATION_TIMES * time, _FEWEST_SWEEPS, _MOST_SWEEPS))

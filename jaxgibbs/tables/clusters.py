@@ -1,0 +1,96 @@
+"""Which cluster each row belongs to, and which columns are constant within clusters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.cells import column_values, parse_number
+from jaxgibbs.tables.covariates import conditioned_position
+from jaxgibbs.tables.frames import Table
+from jaxgibbs.tables.limits import MAX_EXACT_INTEGER
+from jaxgibbs.tables.schema import Column, Schema
+
+# A column counts as constant within clusters if chance alone would have broken that this often.
+_EXPECTED_BREAKS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    source: Schema  # of the one column; its levels are the fitted clusters
+    constant: tuple[int, ...]  # the matrix's columns that do not vary within a cluster
+    values: np.ndarray  # (clusters, constant columns): NaN where a cluster has none
+
+    @property
+    def labels(self) -> tuple:
+        return self.source.columns[0].levels
+
+    def codes(self, table: Table) -> np.ndarray:
+        """Number the rows' clusters. Those not seen at fitting follow the fitted ones."""
+        column = self.source.columns[0]
+        position = conditioned_position(table, column, self.source.labelled, "cluster")
+        found = _read(table, position)
+        codes = {_key(label): code for code, label in enumerate(self.labels)}
+        codes |= {label: code for code, label in enumerate(self.labels)}
+        unseen = iter(range(len(self.labels), len(self.labels) + len(found.values)))
+        known = [codes.get(label, codes.get(_key(label))) for label in found.values]
+        return np.array([next(unseen) if code is None else code for code in known])[found.codes]
+
+
+def fit_clustering(table: Table, schema: Schema, matrix: np.ndarray, label: Any) -> Clustering:
+    position = table.positions(label, "cluster")[0]
+    name, found = table.names[position], _read(table, position)
+    if not 1 < len(found.values) < table.num_rows:
+        which = "one cluster" if len(found.values) == 1 else "no cluster of two or more rows"
+        raise InputError(
+            f"`cluster` names {name!r}, which has {which}, so differences between clusters cannot "
+            "be told from those within. Leave the option out."
+        )
+    low, high = cluster_ranges(matrix, found.codes, len(found.values))
+    constant = [
+        j
+        for j in np.flatnonzero(~(low < high).any(axis=0)).tolist()
+        if _expected_breaks(matrix[:, j], low[:, j]) >= _EXPECTED_BREAKS
+    ]
+    if len(constant) == matrix.shape[1]:
+        raise InputError(
+            f"Every modelled column is constant within the clusters of {name!r}. Impute a table "
+            "with one row for each cluster, without `cluster`."
+        )
+    column = Column(name, position, "nominal", 0, "cluster", tuple(found.values))
+    source = Schema((column,), table.num_rows, schema.labelled)
+    return Clustering(source, tuple(constant), low[:, constant])
+
+
+def cluster_ranges(matrix: np.ndarray, codes: np.ndarray, count: int) -> np.ndarray:
+    """Return each cluster's least and greatest value of each column, (2, count, p), or NaN."""
+    ranges = np.full((2, count, matrix.shape[1]), np.nan)
+    order = np.argsort(codes, kind="stable")
+    present, starts = np.unique(codes[order], return_index=True)
+    for side, extreme in enumerate((np.fmin, np.fmax)):
+        ranges[side, present] = extreme.reduceat(matrix[order], starts, axis=0)
+    return ranges
+
+
+def _expected_breaks(values: np.ndarray, cluster_values: np.ndarray) -> float:
+    counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+    repeats = counts.sum() - np.count_nonzero(~np.isnan(cluster_values))
+    return repeats * (1 - np.sum((counts / counts.sum()) ** 2))
+
+
+def _read(table: Table, position: int) -> Any:
+    found = column_values(table, position)
+    if (rows := np.flatnonzero(found.codes < 0)).size:
+        raise InputError(
+            f"Column {table.names[position]!r} is the `cluster`, but has {rows.size} missing "
+            f"cell(s), the first in {table.describe_row(rows[0])}. Give those rows a cluster, such "
+            "as one of their own, or drop them."
+        )
+    return found
+
+
+def _key(label: Any) -> Any:
+    """Another reader may spell a label otherwise: 1, 1.0 and "1" are one cluster."""
+    number = parse_number(label)
+    return label if number is None or abs(number) >= MAX_EXACT_INTEGER else number
