@@ -1,0 +1,45 @@
+"""`mixture`: a table as a mixture of multivariate normals."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, cast
+
+from jaxgibbs.api.fit import fit_problem
+from jaxgibbs.api.problems.mixture import MixtureFit, set_up
+from jaxgibbs.errors import warn
+from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
+from jaxgibbs.tables import as_table, encode, infer_schema, table_warnings
+
+
+def mixture(
+    data: Any,
+    components: int = 2,
+    prior: Any = None,
+    *,
+    types: Mapping[Any, Any] | None = None,
+    exclude: Sequence[Hashable] = (),
+    **options: Any,
+) -> MixtureFit:
+    """Draw from the posterior of a normal mixture's weights, theta and Sigma.
+
+    Components are numbered from 0 in the order of their means in the first column. Every draw is
+    relabelled as it is made, so summaries and R-hat need no further care.
+
+    Args:
+        data: One or more continuous columns, with gaps anywhere, in any kind that `sample` takes.
+        components: The number of normal distributions.
+        prior: A proper prior for each component, or `priors.Mixture` to set that of the weights
+            too. None: weak priors, with covariance matrices that borrow from each other.
+        types: {column: "continuous"}, for numbers that would be taken for categories.
+        exclude: Columns not to model.
+        **options: The run options of `sample`, such as num_chains and seed.
+    """
+    (run_options,) = split_options(options, RunOptions)
+    model_options = ModelOptions(prior, components=whole_number("components", components, 1))
+    table = as_table(data)
+    schema = infer_schema(table, types=types, exclude=exclude)
+    matrix = encode(schema, table)
+    problem = set_up(table, schema, matrix, model_options)
+    warnings = (*schema.warnings, *table_warnings(matrix, problem.columns))
+    for message in warnings:
+        warn(message)
+    return cast(MixtureFit, fit_problem(problem, run_options, table, warnings=warnings))

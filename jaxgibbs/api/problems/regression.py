@@ -1,0 +1,173 @@
+"""A linear regression whose covariates and outcome may have gaps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgibbs import priors
+from jaxgibbs.api.archive import stored
+from jaxgibbs.api.fit import Fit
+from jaxgibbs.api.problems import regression_priors, regression_rows
+from jaxgibbs.api.problems.rows import draws_to_average, rows_to_use
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.errors import InputError
+from jaxgibbs.kernels.regression import Conjugate
+from jaxgibbs.models import collapsed, regression
+from jaxgibbs.options import resolve_seed
+from jaxgibbs.plan.formula import Memory
+from jaxgibbs.plan.layout import choose_layout
+from jaxgibbs.plan.patterns import make_plan
+from jaxgibbs.plan.terms import Inputs, Terms, make_terms
+from jaxgibbs.tables import Schema, Table, infer_schema, table_warnings
+
+_PREDICTED_CELLS = 40_000_000
+
+_RECORDS: dict[str, type] = {
+    "regression terms": Terms,
+    "regression inputs": Inputs,
+    "formula memory": Memory,
+    "regression prior": regression.Prior,
+    "regression scales": regression.Scales,
+    "conjugate prior": Conjugate,
+}
+for _tag, _record in _RECORDS.items():
+    stored(_tag)(_record)
+
+
+class RegressionFit(Fit):
+    """A Fit of a regression, which can predict."""
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the entries of beta."""
+        return list(self._problem.labels["term"])
+
+    def predict(
+        self, data: Any = None, prob: float = 0.95, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Return the predictive mean, sd and central interval (low, high) of each row's outcome.
+
+        `data` holds new rows, whose covariates may have gaps; None stands for the fitted table.
+        Outcomes in it are ignored. `seed` fixes the simulation; by default it is the fit's.
+        """
+        problem, table = self._problem, rows_to_use(self, data)
+        assert isinstance(problem, RegressionProblem)
+        if not (isinstance(prob, float) and 0 < prob < 1):
+            raise InputError(f"`prob` is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+        rows = problem.terms.rows(table, with_outcome=False)
+        draws = draws_to_average(self, np.clip(_PREDICTED_CELLS // rows.size, 400, 4000))
+        seed = resolve_seed(self.seed if seed is None else seed)
+        summary = regression_rows.predict(problem.terms, rows[:, :-1], draws, prob, seed)
+        return pd.DataFrame(summary, table.index, ["mean", "sd", "low", "high"])
+
+
+@stored("regression problem")
+@dataclass(frozen=True, eq=False)
+class RegressionProblem:
+    schema: Schema
+    terms: Terms
+    prior: regression.Prior
+    prior_name: str
+    mapping: np.ndarray
+    scales: regression.Scales
+    rows: np.ndarray | None  # (n, r + p + 1): [1, w, u, y], standardised
+
+    fit_class = RegressionFit
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.terms.inputs.modelled[:-1])
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        axes: dict[str, tuple[str, ...]] = {"beta": ("term",), "sigma": ()}
+        if self.columns:
+            axes |= {"theta": ("feature",), "Sigma": ("feature", "feature")}
+            axes |= {"Gamma": ("given", "feature")} if self.terms.weight_names else {}
+        return axes
+
+    @property
+    def labels(self) -> dict[str, Sequence[Any]]:
+        return {"term": self.terms.names, "feature": self.columns, "given": self.terms.weight_names}
+
+    @property
+    def has_rows(self) -> bool:
+        return self.rows is not None
+
+    def describe(self) -> str:
+        return f"linear regression {self.terms.inputs.formula} with the {self.prior_name} prior"
+
+    def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
+        assert self.rows is not None
+
+        def cast(tree: Any) -> Any:
+            return jax.tree.map(lambda part: np.asarray(part, dtype), tree)
+
+        r, z, y = self.terms.num_fixed, self.rows[:, :-1], self.rows[:, -1]
+        data = regression.Data(self.terms.factors, cast(self.mapping), self.scales)
+        gappy = np.isnan(z).any(axis=1)
+        if self.terms.is_linear and gappy.any():
+            patterns = self._patterns(self.rows, placement, dtype)
+            return Sampler(regression, cast(self.prior), data._replace(patterns=patterns))
+        seen = z[~gappy].T, np.nan_to_num(y[~gappy]), ~np.isnan(y[~gappy])
+        data = data._replace(
+            complete=cast(regression.statistics(data.factors, self.mapping, *seen))
+        )
+        if (kept := np.flatnonzero(gappy & ~np.isnan(self.rows[:, r:]).all(axis=1))).size:
+            data = data._replace(rows=regression.make_rows(z[kept], y[kept], kept, r, dtype))
+        return Sampler(regression, cast(self.prior), data)
+
+    def imputer(self, table: Table, device: Any, first_row: int = 0) -> regression_rows.Imputer:
+        kind = regression_rows.JointImputer if self.terms.is_linear else regression_rows.RowImputer
+        return kind(self.schema, self.terms, table, device, first_row)
+
+    def without_rows(self) -> "RegressionProblem":
+        return replace(self, rows=None)
+
+    def _patterns(self, rows: np.ndarray, placement: Placement, dtype: np.dtype) -> collapsed.Data:
+        plan, units = make_plan(rows, self.terms.num_fixed), self.terms.units
+        layout = choose_layout(plan.num_rows, len(units.center), 1, placement.on_cpu)
+        # Only the layout of the rows is used, so any prior will do.
+        unused = priors.canonical(
+            None, *units, plan.num_rows, units.scale, self.terms.inputs.modelled
+        )
+        return collapsed.prepare(plan, collapsed.Prior(unused, 0.0), *units, layout, dtype)[1]
+
+
+def set_up(
+    table: Table, formula: str, prior: Any, covariate_prior: Any
+) -> tuple[RegressionProblem, tuple[str, ...]]:
+    """Return the problem and the warnings about it, which have not been issued."""
+    terms = make_terms(table, formula)
+    rows, inputs = terms.rows(table), terms.inputs
+    outcome, mapping, scales = regression_priors.outcome_prior(prior, terms, rows)
+    covariates = regression_priors.covariate_prior(covariate_prior, terms, rows)
+    schema = infer_schema(
+        table,
+        types=dict.fromkeys(inputs.modelled, "continuous"),
+        exclude=[
+            name for name in table.names if name not in (*inputs.modelled, *inputs.conditioned)
+        ],
+        conditioned=list(inputs.conditioned),
+    )
+    name = "reference" if prior is None else type(prior).__name__
+    both = regression.Prior(outcome, covariates)
+    problem = RegressionProblem(schema, terms, both, name, mapping, scales, rows)
+    return problem, _warnings(rows[:, terms.num_fixed :], inputs.modelled)
+
+
+def _warnings(matrix: np.ndarray, names: Sequence[str]) -> tuple[str, ...]:
+    gaps = np.isnan(matrix)
+    two_valued = [
+        f"Column {name!r} has two values and some gaps. A regression models it as normal, so its "
+        "imputations are not among those values. For real levels, use "
+        "jaxgibbs.impute(data).pool(formula)."
+        for name, column, missing in zip(names, matrix.T, gaps.T, strict=True)
+        if missing.any() and len(np.unique(column[~missing])) == 2
+    ]
+    return (*two_valued, *(table_warnings(matrix, names) if gaps[:, :-1].any() else ()))

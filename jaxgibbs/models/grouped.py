@@ -1,0 +1,78 @@
+"""Independent models, one for each group of rows, as one model with a group axis.
+
+Groups whose model and array shapes agree form a *stack*, which a loop runs through, so the program
+grows with the number of stacks and not with that of groups. Chains lie on the last axis.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgibbs.kernels.variates import fold_in
+
+
+class Stack(NamedTuple):
+    """The data of G groups, each array with a leading axis over them."""
+
+    numbers: Any  # (G,): the groups' numbers, which pick their keys
+    data: Any
+    places: dict[str, Any]  # (G, entries): where a value's entries lie in the flat joint value
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Its prior, data and state are tuples with one item a stack."""
+
+    models: tuple[Any, ...]
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of the joint values, group axis first
+
+    CHAINS_LAST = True
+
+    def init(self, keys: Array, priors: tuple, stacks: tuple[Stack, ...]) -> tuple:
+        return tuple(
+            _each_group(model, model.init, keys, stack.numbers, prior, stack.data)
+            for model, prior, stack in zip(self.models, priors, stacks, strict=True)
+        )
+
+    def step(self, keys: Array, priors: tuple, stacks: tuple[Stack, ...], states: tuple) -> tuple:
+        stepped: list[Any] = []
+        for model, prior, stack, state in zip(self.models, priors, stacks, states, strict=True):
+            if stepped:  # one stack after another: LAPACK calls that overlap can deadlock a CPU
+                stepped[-1], state = lax.optimization_barrier((stepped[-1], state))
+            own = prior, stack.data, state
+            stepped.append(_each_group(model, model.step, keys, stack.numbers, *own))
+        return tuple(stepped)
+
+    def observe(self, priors: tuple, stacks: tuple[Stack, ...], states: tuple) -> dict[str, Array]:
+        """Return the joint values, with zero in the entries that a group does not model."""
+        shapes, flat = dict(self.shapes), {}
+        for model, prior, stack, state in zip(self.models, priors, stacks, states, strict=True):
+            observe = _for_chains(model, model.observe, (None, None, -1))
+            for name, values in lax.map(
+                partial(_call, observe), (prior, stack.data, state)
+            ).items():
+                chains = values.shape[-1]
+                if name not in flat:
+                    flat[name] = jnp.zeros((math.prod(shapes[name]), chains), values.dtype)
+                entries = flat[name].at[stack.places[name].ravel()]
+                flat[name] = entries.set(values.reshape(-1, chains), unique_indices=True)
+        return {name: flat[name].reshape(*shape, -1) for name, shape in self.shapes if name in flat}
+
+
+def _each_group(model: Any, function: Callable, keys: Array, numbers: Array, *stacked: Any) -> Any:
+    for_chains = _for_chains(model, function, (0, None, None, -1)[: 1 + len(stacked)])
+    return lax.map(lambda own: for_chains(fold_in(keys, own[0]), *own[1:]), (numbers, *stacked))
+
+
+def _for_chains(model: Any, function: Callable, axes: tuple) -> Callable:
+    return function if getattr(model, "CHAINS_LAST", False) else jax.vmap(function, axes, -1)
+
+
+def _call(function: Callable, arguments: tuple) -> Any:
+    return function(*arguments)
