@@ -16,7 +16,7 @@ _HOMES = {
     "Imputations": "api.imputations",
     "load": "api.saving",
     "read_table": "tables.files",
-    "enable_compile_cache": "engine.compiling",
+    "enable_compile_cache": "engine.program_cache",
     "pool": "analysis.pooling",
     "em": "api.modes",
     "optimize": "api.modes",

@@ -16,6 +16,7 @@ def command(run_options: dict[str, Any]) -> None:
     import pandas as pd
     from sklearn.datasets import load_iris
 
+    from jaxgibbs.api.display import headline
     from jaxgibbs.api.sampling import impute
     from jaxgibbs.options import resolve_seed
 
@@ -31,7 +32,7 @@ def command(run_options: dict[str, Any]) -> None:
     )
     typer.echo(
         f"Iris (Anderson 1935, Fisher 1936): hid {hidden.sum()} of its {iris.size} measurements.\n"
-        f"{imputations.fit!r}\n\nMean absolute error of the hidden cells:\n"
+        f"{headline(imputations.fit)}\n\nMean absolute error of the hidden cells:\n"
         f"{errors.to_string(float_format='{:.2f}'.format)}\n\n"
         "On your own table: jaxgibbs impute FILE -o imputed.csv"
     )

@@ -36,6 +36,8 @@ def shortened(names: Sequence[str]) -> str:
 
 def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
     """Say how a file was read, what was modelled and left alone, and how the run ended."""
+    from jaxgibbs.api.display import headline
+
     schema = fit._problem.schema
     assert schema is not None
     columns = schema.describe()
@@ -49,5 +51,5 @@ def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
         *(f"  {note}" for note in notes),
         "Columns",
         *(f"  {line}" for line in columns),
-        *repr(fit).splitlines(),
+        headline(fit),
     ]

@@ -21,7 +21,7 @@ FLAG_OF_OPTION = {flag.field: flag.name.partition("/")[0] for flag in _FLAGS}
 
 def _run_options(given: dict[str, Any]) -> dict[str, Any]:
     if given.pop("cache", True):
-        from jaxgibbs.engine.compiling import enable_compile_cache
+        from jaxgibbs.engine.program_cache import enable_compile_cache
 
         enable_compile_cache()
     return given

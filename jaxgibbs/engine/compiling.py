@@ -1,23 +1,22 @@
 """Compile pure functions ahead of time, once for each set of shapes."""
 
-import os
-import tempfile
-import warnings
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxgibbs.engine import program_cache
+
 # Each core runs its own chains, so XLA's splitting of single operations would only add hand-offs.
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_CACHE_VARIABLE = "JAXGIBBS_CACHE_DIR"
 
 
 @contextmanager
@@ -35,23 +34,42 @@ def numerics() -> Iterator[None]:
 class Program:
     """A function traced for fixed shapes on one device. It is compiled on first need."""
 
-    def __init__(self, lowered: Any, device: Any) -> None:
-        self.outputs = lowered.out_info
+    def __init__(self, lowered: Any, device: Any, path: Path | None = None) -> None:
         on_cpu = device.platform == "cpu"
+        self.outputs = jax.tree.map(_plain_shape, lowered.out_info)
         # Two batched LAPACK calls in flight at once can deadlock XLA's thread pool.
         self.runs_alone = on_cpu and "@lapack_" in lowered.as_text()
         self._options = _CPU_OPTIONS if on_cpu else None
-        self._lowered, self._compiled = lowered, None
+        self._lowered, self._compiled, self._path = lowered, None, path
+        self._lock = threading.Lock()
+
+    @classmethod
+    def from_cache(cls, path: Path, device: Any) -> "Program | None":
+        if (found := program_cache.load(path, device)) is None:
+            return None
+        self = cls.__new__(cls)
+        self._compiled, (self.outputs, self.runs_alone) = found
+        if self.runs_alone:  # JAX links LAPACK when it first lowers a call to it
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        return self
 
     def compile(self) -> Any:
-        if self._compiled is None:
-            with numerics():
+        if self._compiled is not None:
+            return self._compiled
+        with self._lock, numerics():
+            if self._compiled is None:
                 self._compiled = self._lowered.compile(self._options)
+                if self._path is not None:
+                    program_cache.store(self._path, self._compiled, (self.outputs, self.runs_alone))
         return self._compiled
 
     def __call__(self, *arguments: Any) -> Any:
         with jax.enable_x64(True):
             return self.compile()(*arguments)
+
+
+def _plain_shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 class _Shapes(NamedTuple):
@@ -70,51 +88,18 @@ def program(function: Callable, static: Hashable, device: Any, *arguments: Any) 
 @lru_cache(maxsize=48)  # bounded, so that memory levels off over many different tables
 def _trace(function: Callable, static: Hashable, device: Any, shapes: _Shapes) -> Program:
     sharding = jax.sharding.SingleDeviceSharding(device)
+    path = program_cache.path_of(device, repr(shapes), function, static)
     with numerics():
+        if path is not None and (kept := Program.from_cache(path, device)):
+            return kept
         leaves = [jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in shapes.leaves]
         bound = partial(function, static)
         bound.__name__ = function.__name__  # type: ignore[attr-defined]
-        return Program(jax.jit(bound).lower(*jax.tree.unflatten(shapes.structure, leaves)), device)
+        lowered = jax.jit(bound).lower(*jax.tree.unflatten(shapes.structure, leaves))
+        return Program(lowered, device, path)
 
 
 def to_device(tree: Any, device: Any) -> Any:
     """Copy a pytree of NumPy arrays to a device, keeping 64-bit types."""
     with jax.enable_x64(True):
         return jax.device_put(jax.tree.map(np.asarray, tree), device)
-
-
-def enable_compile_cache(folder: str | os.PathLike | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that later processes start sooner.
-
-    This turns on JAX's persistent cache for the whole process. The folder is the one given, or
-    that in JAXGIBBS_CACHE_DIR, or the user's cache folder. A folder that cannot be written is
-    still read. Returns the folder, or None if it neither exists nor can be made.
-    """
-    from jax.experimental.compilation_cache import compilation_cache
-
-    path = Path(folder or os.environ.get(_CACHE_VARIABLE) or _user_cache_folder())
-    writable = _can_write(path)
-    if not writable and not os.path.isdir(path):
-        return None
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05 if writable else np.inf)
-    # An unreadable entry costs a compilation and nothing else.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    compilation_cache.reset_cache()
-    return path
-
-
-@cache
-def _user_cache_folder() -> Path:
-    import platformdirs
-
-    return platformdirs.user_cache_path("jaxgibbs")
-
-
-def _can_write(folder: Path) -> bool:
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
