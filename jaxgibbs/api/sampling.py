@@ -10,6 +10,7 @@ from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard
 from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
 from jaxgibbs.priors import Prior
 from jaxgibbs.tables import as_table
+from jaxgibbs.tables.large import is_file_or_dask
 
 
 def sample(
@@ -53,7 +54,11 @@ def sample(
         resume: Go on from the `checkpoint`.
 
     Options for a path or a Dask DataFrame (docs/scaling.md):
-        memory, stream, workers, scheduler, read_options
+        memory: The budget, in bytes or as in "2GB". None: half of what is free, up to 12 GiB.
+        stream: Read the table in pieces, in two passes. None: if it would not fit the budget.
+        workers: Stream on a local Dask cluster of this many processes.
+        scheduler: Stream on this Dask cluster: an address or a client.
+        read_options: A dict of keywords of `read_table`.
 
     Model options:
         types: {column: "continuous", "empirical", "binary", "ordinal", "nominal", or a list of
@@ -98,6 +103,10 @@ def impute(data: Any, m: int = 20, seed: int | None = None, **options: Any) -> I
 
 def fit_table(data: Any, given: dict[str, Any], goal: Standard) -> Fit:
     """Check the options and the table, choose its model, and run it."""
+    if is_file_or_dask(data):
+        from jaxgibbs.api.streaming import fit_large
+
+        return fit_large(data, given, goal, fit_table)
     run_options, model_options = split_options(given, RunOptions, ModelOptions)
     table = as_table(data)
     problem, warnings = set_up(table, model_options)

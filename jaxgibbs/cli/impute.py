@@ -1,5 +1,8 @@
 """`jaxgibbs impute`: fill a file's gaps."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -8,21 +11,29 @@ from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_option
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
 from jaxgibbs.cli.printing import fit_lines, say, shortened
 from jaxgibbs.cli.run_options import with_run_options
+from jaxgibbs.cli.scale_options import with_long_run_options, with_stream_options
 from jaxgibbs.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgibbs.api.streaming.settings import StreamOptions
     from jaxgibbs.tables.files import ReadOptions
+
+_SURELY_SMALL_BYTES = 4_000_000
 
 
 @with_read_options
+@with_stream_options
+@with_long_run_options
 @with_run_options
 @with_model_options
 def command(
     file: InputFile,
     read_options: "ReadOptions",
     run_options: dict[str, Any],
+    long_run_options: dict[str, Any],
+    stream_options: dict[str, Any],
     model_flags: ModelFlags,
     output: Annotated[
         str,
@@ -60,6 +71,27 @@ def command(
 
     if mean and include_original:
         raise InputError("--mean writes one table, so it cannot --include-original. Choose one.")
+    run_options = _default_checkpoint(output) | run_options | long_run_options
+    if "checkpoint" in run_options:
+        run_options["checkpoint"] = os.path.expanduser(run_options["checkpoint"])
+    checkpoint, cells_only = run_options.get("checkpoint"), stream_options.pop("cells_only", False)
+    if cells_only and not stream_options.setdefault("stream", True):
+        raise InputError("--cells-only streams the table, so it cannot go with --no-stream.")
+    if settings := _streaming(file, read_options, stream_options, 1 if mean else m, checkpoint):
+        from jaxgibbs.cli.streamed import impute_streamed
+        from jaxgibbs.tables.large.destination import Destination
+
+        if report is not None:
+            raise InputError(
+                "--report needs the table in memory, and this one is streamed. Leave it out, or "
+                "use --no-stream."
+            )
+        destination = Destination.checked(output, file, output_format, safe_text)
+        form = {"mean": mean, "cells_only": cells_only, "include_original": include_original}
+        with _resumable(checkpoint):
+            impute_streamed(file, destination, m, form, model_flags, run_options, settings)
+        return
+
     check_output(output, file, overwrite, format=output_format)
     if report is not None:
         check_extra_output(report, "--report", file, output)
@@ -69,9 +101,10 @@ def command(
     check_output(output, format=output_format, shape=shape)
 
     options = model_flags.keywords(source.frame, read_options.text) | run_options
-    imputations = impute(source.frame, m, **options)
-    table = imputations.mean() if mean else imputations.stacked(include_original)
-    write_table(table, output, source=source, format=output_format, safe_text=safe_text)
+    with _resumable(checkpoint):
+        imputations = impute(source.frame, m, **options)
+        table = imputations.mean() if mean else imputations.stacked(include_original)
+        write_table(table, output, source=source, format=output_format, safe_text=safe_text)
     made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
     say(
         *fit_lines(file, source.notes, imputations.fit),
@@ -81,6 +114,42 @@ def command(
     if report is not None:
         imputations.report(report, notes=source.notes)
         say(f"Wrote the report to {report}.")
+
+
+def _default_checkpoint(output: str) -> dict[str, str]:
+    path = os.path.expanduser(output).rstrip("/" + os.sep)
+    is_device = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return (
+        {} if output == "-" or is_device else {"checkpoint": f"{os.path.realpath(path)}.checkpoint"}
+    )
+
+
+def _streaming(
+    file: str, read_options: "ReadOptions", given: dict[str, Any], m: int, checkpoint: str | None
+) -> "StreamOptions | None":
+    """Return the settings if the table is to be streamed. A small file imports nothing for it."""
+    path = os.path.expanduser(file)
+    if not given and os.path.isfile(path) and os.path.getsize(path) < _SURELY_SMALL_BYTES:
+        return None
+    from jaxgibbs.api.streaming.settings import StreamOptions
+
+    settings = StreamOptions(read_options=read_options, **given)
+    return settings if settings.streams(file, m, checkpoint) else None
+
+
+@contextmanager
+def _resumable(checkpoint: str | None) -> Iterator[None]:
+    """Say on Ctrl-C how to go on, and delete the checkpoint of a run that has finished."""
+    from jaxgibbs.api.checkpoints import has_saved, remove_checkpoint
+
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        if checkpoint is not None and has_saved(checkpoint):
+            stop.add_note(f"The work so far is in {checkpoint}. To go on, add --resume.")
+        raise
+    if checkpoint is not None:
+        remove_checkpoint(checkpoint)
 
 
 def _filled_line(before: "pd.DataFrame", after: "pd.DataFrame") -> str:

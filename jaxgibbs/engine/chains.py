@@ -1,23 +1,24 @@
 """Advance many chains in step: groups of them run on their own threads and devices.
 
 Groups never communicate. All chains stand at the same sweep after each round, and a round is
-short, which is where a run can show progress, stop, or be saved.
+short, which is where a run can show progress, stop, or be saved, and where hosts swap draws.
 """
 
 import math
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgibbs.engine import chunk
-from jaxgibbs.engine.compiling import program, to_device
 from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.hosts import Hosts
 from jaxgibbs.engine.model import Sampler, key_words
-from jaxgibbs.errors import NumericalError
+from jaxgibbs.engine.sites import OneDevice, RowShards
+from jaxgibbs.errors import InputError, NumericalError
 
 ROUND_SECONDS = 0.25
 _CPU_GROUP_VALUES = 2**15
@@ -26,6 +27,8 @@ _CHAIN_KEYS = 0
 
 Sink = Callable[[slice, int, dict[str, np.ndarray]], None]
 """Takes which chains, how many draws came before these, and their values (chain, draw, ...)."""
+
+_Call = tuple[int, int, bool]  # draws, sweeps a draw, and whether they are kept
 
 
 class Chains:
@@ -36,9 +39,15 @@ class Chains:
         self._sampler, self._placement, self._seed = sampler, placement, seed
         self._axis = chunk.chain_axis(sampler.model)
         self.group = sampler.group or self._default_group()
-        self._programs = [self._trace(device) for device in placement.devices]
-        self._state_shapes, buffers = self._programs[0][1].outputs
-        buffers = _merged(buffers)
+        self._sites: list[OneDevice | RowShards] = (
+            [RowShards(sampler, self.group, placement)]
+            if placement.row_devices
+            else [OneDevice(sampler, self.group, device) for device in placement.devices]
+        )
+        # Hosts split the groups between them, unless every group needs every host's rows.
+        self._owners = Hosts() if placement.row_devices else placement.hosts
+        self._state_shapes = self._sites[0].state_shapes
+        buffers = _merged(self._sites[0].advancer.outputs[1])
         self._capacity = next(iter(buffers.values())).shape[0]
         self.shapes = {
             name: buffer.shape[1:-1] if self._axis else buffer.shape[2:]
@@ -54,7 +63,7 @@ class Chains:
 
     def working_bytes(self) -> int:
         """The size of the arguments, temporaries and buffers of all the calls in flight."""
-        starter, advancer = self._programs[0]
+        starter, advancer = self._sites[0].starter, self._sites[0].advancer
         with ThreadPoolExecutor(2) as pool:
             pool.submit(starter.compile)
             sizes = pool.submit(advancer.compile).result().memory_analysis()
@@ -63,26 +72,39 @@ class Chains:
         each = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         return sizes.argument_size_in_bytes + self._placement.workers * each
 
-    def start(self, states: dict[str, np.ndarray] | None = None, sweeps: int = 0) -> None:
+    def start(
+        self,
+        states: dict[str, np.ndarray] | None = None,
+        sweeps: int = 0,
+        num_superchains: int | None = None,
+    ) -> None:
         """Start afresh, or from the `states` that chains had after `sweeps` sweeps."""
         count = -(-self.num_chains // self.group)
-        self._words = key_words(self._seed, count * self.group, _CHAIN_KEYS).reshape(count, -1, 2)
-        self._arguments = [
-            to_device((self._sampler.prior, self._sampler.data), device)
-            for device in self._placement.devices
-        ]
-        for _, advancer in self._programs:
-            advancer.compile()
+        words = key_words(self._seed, count * self.group, _CHAIN_KEYS)
+        self._words = words.reshape(count, -1, 2)
+        # The chains of a superchain start where its first one does, and then go their own ways.
+        size = self.num_chains // (num_superchains or self.num_chains)
+        self._start_words = words[np.arange(len(words)) // size * size].reshape(count, -1, 2)
+        self._arguments = [site.arguments() for site in self._sites]
+        for site in self._sites:
+            site.advancer.compile()
         self.sweeps = sweeps
-        self._states = [self._first_state(number, states) for number in range(count)]
+        mine = range(self._owners.rank, count, self._owners.size)
+        self._states = {number: self._first_state(number, states) for number in mine}
 
     def states(self) -> dict[str, np.ndarray]:
         """Return the state's arrays (chain, ...), by their names in it."""
-        names = _leaf_names(self._state_shapes)
-        parts = zip(*(jax.tree.leaves(state) for state in self._states), strict=True)
+        mine = {
+            number: jax.tree.leaves(self._sites[self._site(number)].get_state(state))
+            for number, state in self._states.items()
+        }
+        groups = {
+            number: leaves for of in self._owners.gather(mine) for number, leaves in of.items()
+        }
+        parts = zip(*(groups[number] for number in sorted(groups)), strict=True)
         return {
-            name: np.concatenate([self._chains_first(part) for part in leaf])[: self.num_chains]
-            for name, leaf in zip(names, parts, strict=True)
+            name: np.concatenate([np.moveaxis(x, self._axis, 0) for x in leaf])[: self.num_chains]
+            for name, leaf in zip(_leaf_names(self._state_shapes), parts, strict=True)
         }
 
     def advance(self, sweeps: int, thinning: int = 0, sink: Sink | None = None) -> Iterator[int]:
@@ -91,25 +113,44 @@ class Chains:
         Draws are counted back from the last sweep. Yields the number made after each round.
         """
         end, made = self.sweeps + sweeps, 0
-        alone = self._programs[0][1].runs_alone
+        alone = self._sites[0].advancer.runs_alone
         with ThreadPoolExecutor(1 if alone else self._placement.workers) as pool:
             while self.sweeps < end:
                 left, began = end - self.sweeps, time.perf_counter()
                 calls = self._plan_round(left, thinning if sink else 0)
-                tasks = [
-                    pool.submit(self._run_group, number, calls, made, sink)
-                    for number in range(len(self._states))
-                ]
-                self._states = [task.result() for task in tasks]
+                if self._owners.size == 1:
+                    self._run_round(pool, calls, made, sink)
+                else:
+                    self._run_shared_round(pool, calls, made, sink)
                 length = sum(count * step for count, step, _ in calls)
                 self.sweeps += length
                 made += sum(count for count, _, kept in calls if kept)
                 pace = ROUND_SECONDS * length / (time.perf_counter() - began)
+                pace = min(self._placement.hosts.gather(pace))
                 self._sweeps_a_round = max(1, min(int(pace), 32 * self._sweeps_a_round))
                 yield made
 
-    def _plan_round(self, left: int, thinning: int) -> list[tuple[int, int, bool]]:
-        """Return a round's calls, each as (draws, sweeps a draw, whether they are kept)."""
+    def _run_round(self, pool: Executor, calls: list[_Call], made: int, sink: Sink | None) -> None:
+        tasks = {n: pool.submit(self._run_group, n, calls, made, sink) for n in self._states}
+        self._states = {number: task.result() for number, task in tasks.items()}
+
+    def _run_shared_round(
+        self, pool: Executor, calls: list[_Call], made: int, sink: Sink | None
+    ) -> None:
+        """Run this host's groups, then give every host all the draws, or any host's failure."""
+        draws: list[tuple] = []
+        failure = None
+        try:
+            self._run_round(pool, calls, made, lambda *part: draws.append(part))
+        except NumericalError as error:
+            failure = error
+        for parts, raised in self._owners.gather((draws, failure)):
+            if raised:
+                raise raised
+            for part in parts if sink else ():
+                sink(*part)  # type: ignore[misc]
+
+    def _plan_round(self, left: int, thinning: int) -> list[_Call]:
         budget = self._sweeps_a_round
         to_next_draw = (left - 1) % thinning + 1 if thinning else left
         if not thinning or to_next_draw < thinning or budget < thinning:
@@ -121,16 +162,17 @@ class Chains:
             for done in range(0, draws, self._capacity)
         ]
 
-    def _run_group(
-        self, number: int, calls: list[tuple[int, int, bool]], made: int, sink: Sink | None
-    ) -> Any:
-        device = number % len(self._programs)
+    def _site(self, number: int) -> int:
+        return number // self._owners.size % len(self._sites)
+
+    def _run_group(self, number: int, calls: list[_Call], made: int, sink: Sink | None) -> Any:
+        site = self._site(number)
         chains = slice(number * self.group, min((number + 1) * self.group, self.num_chains))
         state, sweep = self._states[number], self.sweeps
         for count, step, kept in calls:
             plan = np.array([sweep, count, step], np.int32)
-            state, buffers = self._programs[device][1](
-                self._words[number], *self._arguments[device], state, plan
+            state, buffers = self._sites[site].advancer(
+                self._words[number], *self._arguments[site], state, plan
             )
             sweep += count * step
             values = {
@@ -161,27 +203,23 @@ class Chains:
             )
 
     def _first_state(self, number: int, states: dict[str, np.ndarray] | None) -> Any:
-        device = number % len(self._programs)
+        site = self._site(number)
         if states is None:
-            return self._programs[device][0](self._words[number], *self._arguments[device])
+            return self._sites[site].starter(self._start_words[number], *self._arguments[site])
         # Chains that only pad the last group repeat its last real one.
         chains = np.minimum(number * self.group + np.arange(self.group), self.num_chains - 1)
         leaves = [
             np.moveaxis(states[name][chains], 0, self._axis)
             for name in _leaf_names(self._state_shapes)
         ]
-        state = jax.tree.unflatten(jax.tree.structure(self._state_shapes), leaves)
-        return to_device(state, self._placement.devices[device])
-
-    def _chains_first(self, leaf: Any) -> np.ndarray:
-        return np.moveaxis(np.asarray(leaf), self._axis, 0)
-
-    def _trace(self, device: Any) -> tuple[Any, Any]:
-        model, prior, data, _, quantities = self._sampler
-        arguments = np.zeros((self.group, 2), np.uint32), prior, data
-        starter = program(chunk.start, model, device, *arguments)
-        functions, plan = chunk.Functions(model, quantities), np.zeros(3, np.int32)
-        return starter, program(chunk.advance, functions, device, *arguments, starter.outputs, plan)
+        expected, structure = jax.tree.flatten(self._state_shapes)
+        if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
+            raise InputError(
+                "These chains keep values for each row, laid out for other devices than the "
+                "present ones. Go on with the devices and `shard` that they began with, or start "
+                "again."
+            )
+        return self._sites[site].put_state(jax.tree.unflatten(structure, leaves))
 
     def _default_group(self) -> int:
         """On a CPU, batch chains only while their working set stays in cache."""

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxgibbs.engine.hosts import Hosts
 from jaxgibbs.errors import InputError
 
 
 class Placement(NamedTuple):
-    devices: tuple[Any, ...]
+    devices: tuple[Any, ...]  # of this host
     workers: int  # host threads, each running one call at a time
     chains_per_worker: int
+    hosts: Hosts = Hosts()
+    row_devices: tuple[Any, ...] = ()  # of all hosts, if rows and not chains are sharded
 
     @property
     def on_cpu(self) -> bool:
@@ -19,12 +22,24 @@ class Placement(NamedTuple):
 
 
 def place(device: Any, num_chains: int) -> Placement:
-    """Spread chains over the cores of a CPU, or over accelerators."""
-    devices = find_devices(device)[:num_chains]
+    """Spread chains over the cores of a CPU, over accelerators, and over hosts."""
+    devices, hosts = find_devices(device)[:num_chains], _hosts(device)
     workers = len(devices)
     if devices[0].platform == "cpu":
         workers = min(max(usable_cores(), workers), num_chains)
-    return Placement(devices, workers, -(-num_chains // workers))
+    return Placement(devices, workers, -(-num_chains // sum(hosts.gather(workers))), hosts)
+
+
+def place_rows(device: Any, num_chains: int) -> Placement:
+    """Give every device of every host a share of the rows; each takes part in all chains."""
+    devices, hosts = find_devices(device), _hosts(device)
+    everywhere = devices if hosts.size == 1 else tuple(jax.devices(devices[0].platform))
+    return Placement(devices, 1, num_chains, hosts, everywhere)
+
+
+def _hosts(device: Any) -> Hosts:
+    """A run spans the hosts of a `jax.distributed` job, unless it names its own devices."""
+    return Hosts(jax.process_index(), jax.process_count()) if device is None else Hosts()
 
 
 def usable_cores() -> int:

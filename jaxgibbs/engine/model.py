@@ -12,6 +12,10 @@ class Model(Protocol):
 
     A model that sets `CHAINS_LAST = True` is not vmapped: it gets keys (C,), and its state and
     its observed values carry the chains on their last axis.
+
+    Its rows can be sharded if it has `shard(data, index, count)`, which returns one device's
+    share, and passes its sums over rows through `kernels.shards.total`. If its state then differs
+    between shards, it sets `ROW_STATE = True`.
     """
 
     def init(self, key: Array, prior: Any, data: Any, /) -> Any:

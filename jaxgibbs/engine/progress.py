@@ -22,7 +22,8 @@ class Progress:
         if self._bar is None:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(desc=label, total=total, initial=done, unit=self._unit, leave=False)
+            style = {"unit": self._unit, "unit_scale": (total or 0) >= 10**5, "leave": False}
+            self._bar = tqdm(desc=label, total=total, initial=done, **style)
         self._bar.set_description(label, refresh=False)
         self._bar.total = total
         self._bar.update(done - self._bar.n)

@@ -7,7 +7,8 @@ bars, interruptions and the speed of the machine change no draw.
 import math
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -25,6 +26,7 @@ from jaxgibbs.options import RunOptions
 
 _FIRST_STRETCH = 20  # warm-up is judged on stretches that end at 2, 4, 8, ... times this
 _GROWTH = 1.5
+_WORK_PER_SAVE = 10  # however large checkpoints grow, sampling gets this many times their time
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,14 @@ def run(
     options: RunOptions,
     goal: Standard = PRECISE,
     earlier: Run | None = None,
+    save: Callable[[Run], None] | None = None,
 ) -> Run:
-    """Run to the lengths in `options`, or until `goal` is met. `earlier` is a run to continue."""
-    runner = _Runner(sampler, placement, options, earlier or Run())
+    """Run to the lengths in `options`, or until `goal` is met. `earlier` is a run to continue.
+
+    `save` gets the record every `options.checkpoint_every` seconds, on Ctrl-C, and at the end of a
+    run that it has had before.
+    """
+    runner = _Runner(sampler, placement, options, earlier or Run(), save)
     with runner.progress, _deferred_interrupt(runner.interrupted):
         runner.warm_up()
         return runner.sample(goal)
@@ -65,18 +72,25 @@ def run(
 
 class _Runner:
     def __init__(
-        self, sampler: Sampler, placement: Placement, options: RunOptions, record: Run
+        self,
+        sampler: Sampler,
+        placement: Placement,
+        options: RunOptions,
+        record: Run,
+        save: Callable[[Run], None] | None,
     ) -> None:
         assert options.seed is not None
-        self.options, self.record = options, record
+        self.options, self.record, self.hosts = options, record, placement.hosts
         self.chains = chains = Chains(sampler, placement, options.num_chains, options.seed)
         self.kept = _kept_names(options.keep, list(chains.shapes))
         sizes = chains.shapes, self.kept, options.num_chains, options.num_samples or 100
         check_memory(*sizes, chains.state_bytes)
         check_memory(*sizes, chains.state_bytes, chains.working_bytes())
-        chains.start(record.states, record.sweeps)
-        self.progress = Progress(options.progress, " sweeps")
+        chains.start(record.states, record.sweeps, options.num_superchains)
+        self.progress = Progress(options.progress if self.hosts.rank == 0 else False, " sweeps")
         self.interrupted = threading.Event()
+        self.save, self.saved_sweeps = save, record.sweeps
+        self.save_due = time.monotonic() + options.checkpoint_every
 
     def warm_up(self) -> None:
         if self.record.num_warmup is not None:
@@ -91,10 +105,16 @@ class _Runner:
         for target in self._draw_counts(goal):
             if target >= self.record.num_draws:
                 self._draw_to(target)
-                verdict = judge(self.record.draws, self.record.moments, self.options.thinning)
+                record, options = self.record, self.options
+                verdict = judge(
+                    record.draws, record.moments, options.thinning, options.num_superchains
+                )
                 if verdict.meets(goal):
                     break
-        return replace(self._snapshot(), convergence=verdict)
+        finished = self._snapshot()
+        if 0 < self.saved_sweeps < finished.sweeps:
+            self._checkpoint(finished)
+        return replace(finished, convergence=verdict)
 
     def _warm_up_automatically(self) -> None:
         limit, end = self.options.max_sweeps // 2, 2 * _FIRST_STRETCH
@@ -134,15 +154,17 @@ class _Runner:
             return
         most = max((options.max_sweeps - (self.record.num_warmup or 0)) // options.thinning, 4)
         values = sum(math.prod(self.chains.shapes[name]) for name in self.kept)
-        count = min(max(int(goal.ess * 1.25), 100), most)
-        if not fits(2 * 8 * values * options.num_chains * count):
+
+        def fit(count: int) -> bool:
+            return all(self.hosts.gather(fits(2 * 8 * values * options.num_chains * count)))
+
+        count = min(max(int(goal.ess * 5 / max(options.num_chains, 4)), 100), most)
+        if not fit(count):
             count = min(100, most)
         yield count
         while count < most:
             count = min(int(count * _GROWTH), most)
-            if count > self.record.num_draws and not fits(
-                2 * 8 * values * options.num_chains * count
-            ):
+            if count > self.record.num_draws and not fit(count):
                 return
             yield count
 
@@ -183,8 +205,22 @@ class _Runner:
 
     def _after_round(self, label: str, end: int) -> None:
         self.progress.update(label, self.chains.sweeps, end)
-        if self.interrupted.is_set():
-            raise RunInterrupted(self._snapshot())
+        due = self.save is not None and time.monotonic() >= self.save_due
+        votes = self.hosts.gather((self.interrupted.is_set(), due))
+        stop, due = map(any, zip(*votes, strict=True))
+        if stop or due:
+            self._checkpoint(record := self._snapshot())
+        if stop:
+            raise RunInterrupted(record)
+
+    def _checkpoint(self, record: Run) -> None:
+        if self.save is None:
+            return
+        began = time.monotonic()
+        if self.hosts.rank == 0:
+            self.save(record)
+        self.saved_sweeps, now = record.sweeps, time.monotonic()
+        self.save_due = now + max(self.options.checkpoint_every, _WORK_PER_SAVE * (now - began))
 
     def _snapshot(self) -> Run:
         return replace(self.record, sweeps=self.chains.sweeps, states=self.chains.states())

@@ -25,14 +25,17 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path of the same name, which replaces `path` if the block succeeds."""
+def atomic_path(path: str | os.PathLike[str], drafts: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary path of the same name, which replaces `path` if the block succeeds.
+
+    It lies beside `path`, or in the folder `drafts` on the same disk.
+    """
     check_writable(path)
     target = Path(path).expanduser()
     with _explained(path):
         stream, real = _is_stream(target), target.resolve()
         with tempfile.TemporaryDirectory(
-            prefix=".partial-", dir=None if stream else real.parent
+            prefix=".partial-", dir=None if stream else drafts or real.parent
         ) as folder:
             draft = Path(folder, target.name)
             yield draft

@@ -11,16 +11,17 @@ import pyarrow.compute as pc
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files import markers
-from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.records import Log, ReadOptions, listed
 from jaxgibbs.tables.files.spelling import ANY_NUMBER, GROUPING, MINUS, PLAIN, STYLES, Style
 
 _SAMPLE = 200  # most columns of text fail a test for numbers within these rows
 _MOST_LEVELS = 100
 _WITH_UNIT = r"^[-+(]?[$€£¥] ?-?[0-9][0-9., ]*\)?$|^[-+]?[0-9][0-9., ]*[\s\x{a0}]?[%$€£]$"
+_NOT_WHOLE, _CODE = "[.eEiI]", r"^(0[0-9]|\+[0-9]{8})"
 _MARK_NAMES = {".": "a point", ",": "a comma", " ": "a space", "'": "an apostrophe"}
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
     spelled: pa.Array  # null where blank or declared missing
     values: pa.Array  # also trimmed, and null where a marker stood
     markers: list[str]
@@ -33,7 +34,7 @@ def convert_columns(
     if unknown := [name for name in options.text if name not in columns]:
         raise InputError(f"--text names {listed(unknown)}, but the columns are {listed(columns)}.")
     strings = {name: c for name, c in columns.items() if pa.types.is_large_string(c.type)}
-    cells = {name: _cells(name, column, options) for name, column in strings.items()}
+    cells = {name: split_markers(name, column, options) for name, column in strings.items()}
     candidates = {name: c.values for name, c in cells.items() if name not in options.text}
     result = _numeric_columns(candidates, options, log, sep)
     usual = {marker for name in result for marker in cells[name].markers}
@@ -46,15 +47,16 @@ def convert_columns(
         if name not in result and (name in options.text or not _report_numbers(name, values, log)):
             gaps = markers.missing_in_text(name, values, gaps, usual, any_blank, log)
             _report_near_duplicates(name, values, log)
+        log.text_gaps[name] = gaps
         result[name] = markers.blank_out(spelled, gaps).to_pandas()
     return {name: result[name] if name in result else _typed(c) for name, c in columns.items()}
 
 
-def _cells(name: str, column: pa.Array, options: ReadOptions) -> _Cells:
+def split_markers(name: str, column: pa.Array, options: ReadOptions) -> Cells:
     spelled = markers.blank_out(column, ["", *markers.declared(name, options)])
     trimmed = pc.utf8_trim_whitespace(spelled) if options.keep_spaces else spelled
     found = markers.present(name, trimmed, options)
-    return _Cells(spelled, markers.blank_out(trimmed, ["", *found]), found)
+    return Cells(spelled, markers.blank_out(trimmed, ["", *found]), found)
 
 
 def _numeric_columns(
@@ -64,6 +66,7 @@ def _numeric_columns(
     fits = {name: s for name in values if (s := _fitting_styles(values[name], options, sep))}
     chosen = _choose_styles(fits, values, log, sep)
     result = {name: _numbers(values[name], style) for name, style in chosen.items()}
+    log.styles |= {name: style for name, style in chosen.items() if result[name] is not None}
     if codes := [name for name, numbers in result.items() if numbers is None]:
         log.notes.append(f"Kept {listed(codes)} as text: numbers would lose zeros or digits.")
     return result
@@ -163,20 +166,46 @@ def _settle_decimal(
     return decimal
 
 
-def _numbers(values: pa.Array, style: Style) -> Any:
-    """Parse exactly. Return None for codes, whose zeros or digits a number would lose."""
+def in_plain_style(values: pa.Array, style: Style) -> pa.Array:
     if style.thousands:
         values = pc.replace_substring_regex(values, GROUPING[style.thousands], "")
-    if style.decimal == ",":
-        values = pc.replace_substring(values, ",", ".")
+    return pc.replace_substring(values, ",", ".") if style.decimal == "," else values
+
+
+def parse_plain(values: pa.Array) -> pa.Array:
     try:
-        parsed = values.cast(pa.float64())
+        return values.cast(pa.float64())
     except pa.ArrowInvalid:
-        parsed = pc.replace_substring(values, MINUS, "-").cast(pa.float64())
-    numbers = parsed.to_numpy(zero_copy_only=False, writable=True)
-    if values.null_count == len(values) or _any_match(values, "[.eEiI]"):
+        return pc.replace_substring(values, MINUS, "-").cast(pa.float64())
+
+
+def is_plain_decimal(values: pa.Array, options: ReadOptions, sep: str) -> bool:
+    """Whether these cells settle that their column has decimal points, if it is numbers at all."""
+    return _fitting_styles(values, options, sep) == [PLAIN] and _any_match(values, r"\.")
+
+
+def deciding_cells(values: pa.Array) -> list[str]:
+    """Return a few cells on which every test of style here turns out as it does on all of them."""
+    distinct = values.drop_null().unique()
+    digits = pc.ascii_is_decimal(distinct)
+    whole, rest = distinct.filter(digits), distinct.filter(pc.invert(digits))
+    numeric = pc.match_substring_regex(rest, ANY_NUMBER)
+    numbers = rest.filter(numeric)
+    padded = whole.filter(pc.and_(pc.starts_with(whole, "0"), pc.not_equal(whole, "0")))
+    groups = [whole, padded, rest.filter(pc.invert(numeric))]
+    for pattern in (*(style.pattern for style in STYLES), r"\.", ",", _NOT_WHOLE, _CODE):
+        matching = pc.match_substring_regex(numbers, pattern)
+        groups += [numbers.filter(matching), numbers.filter(pc.invert(matching))]
+    return [group[0].as_py() for group in groups if len(group)]
+
+
+def _numbers(values: pa.Array, style: Style) -> Any:
+    """Parse exactly. Return None for codes, whose zeros or digits a number would lose."""
+    values = in_plain_style(values, style)
+    numbers = parse_plain(values).to_numpy(zero_copy_only=False, writable=True)
+    if values.null_count == len(values) or _any_match(values, _NOT_WHOLE):
         return numbers
-    if np.nanmax(np.abs(numbers)) >= 2**53 or _any_match(values, r"^(0[0-9]|\+[0-9]{8})"):
+    if np.nanmax(np.abs(numbers)) >= 2**53 or _any_match(values, _CODE):
         return None
     return with_gaps(numbers)
 
@@ -198,22 +227,25 @@ def _report_numbers(name: str, values: pa.Array, log: Log) -> bool:
     if len(rows):
         word = values[int(rows[0])].as_py()
         log.warnings.append(
-            f"Column {name!r} is mostly numbers but has {counted(len(rows), 'other value')}, the "
-            f"first being {word[:60]!r} in row {rows[0] + 1}, so it was read as text. Correct "
-            "them or declare them missing with --na; if they are codes, name "
-            "the column with --text."
+            f"Column {name!r} is mostly numbers but has {log.counted(len(rows), 'other value')}, "
+            f"the first being {word[:60]!r} in row {log.row_number(rows[0])}, so it was read as "
+            "text. Correct them or declare them missing with --na; if they are codes, name the "
+            "column with --text."
         )
     else:
         log.warnings.append(
             f"Column {name!r} was read as text: its numbers do not all use the same decimal mark, "
-            f"or not the one given ({_one_of_each_mark(values)}). Correct them or set --decimal."
+            f"or not the one given ({_one_of_each_mark(values, log)}). Correct them or set "
+            "--decimal."
         )
     return True
 
 
-def _one_of_each_mark(values: pa.Array) -> str:
+def _one_of_each_mark(values: pa.Array, log: Log) -> str:
     rows = {pc.index(pc.match_substring(values, mark), True).as_py() for mark in ".,"} - {-1}
-    return ", ".join(f"{values[row].as_py()!r} in row {row + 1}" for row in sorted(rows))
+    return ", ".join(
+        f"{values[row].as_py()!r} in row {log.row_number(row)}" for row in sorted(rows)
+    )
 
 
 def _report_near_duplicates(name: str, values: pa.Array, log: Log) -> None:

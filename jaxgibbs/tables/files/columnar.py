@@ -11,6 +11,10 @@ from jaxgibbs.tables.files.records import Log, ReadOptions, Source
 
 def read_columnar(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
     table = _parquet(data, options) if format == "parquet" else _feather(data, options)
+    return Source(to_frame(table), format, log.notes, log.warnings)
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
     frame = table.to_pandas()
     # NumPy has no gaps in integers or truth values; floats would round large IDs.
     for field, column in zip(table.schema, table.columns, strict=True):
@@ -19,7 +23,7 @@ def read_columnar(data: bytes, format: str, options: ReadOptions, log: Log) -> S
             name = str(field.type).replace("uint", "UInt").replace("int", "Int")
             dtype = pd.api.types.pandas_dtype(name.replace("bool", "boolean"))
             frame[field.name] = dtype.__from_arrow__(column)
-    return Source(frame, format, log.notes, log.warnings)
+    return frame
 
 
 def _parquet(data: bytes, options: ReadOptions) -> pa.Table:

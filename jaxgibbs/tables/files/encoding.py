@@ -32,15 +32,21 @@ def detect_encoding(data: bytes, log: Log) -> str:
     return "utf-8" if data.isascii() or _decodes(data, "utf-8") else _legacy_encoding(data, log)
 
 
-def decode(data: bytes, encoding: str) -> str:
+def encoding_note(encoding: str) -> str:
+    name = "utf-8 with a byte-order mark" if encoding == "utf-8-sig" else encoding
+    return f"Encoding: {name} (--encoding)."
+
+
+def decode(data: bytes, encoding: str, lines_above: int = 0) -> str:
     """Decode, refusing what is plainly not a table of text."""
     try:
-        _check_is_text(data[:4096].decode(encoding, errors="replace"))
+        if not lines_above:
+            _check_is_text(data[:4096].decode(encoding, errors="replace"))
         text = data.decode(encoding)
     except LookupError:
         raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        line = lines_above + data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"Line {line} is not valid {encoding}. Name the file's encoding with --encoding."
         ) from None

@@ -89,8 +89,6 @@ def _raw_bytes(path: FilePath, options: ReadOptions) -> bytes:
         raise InputError("It is an address, not a file. Download it first.")
     file = Path(path).expanduser()
     try:
-        if file.is_dir():
-            raise InputError("It is a folder. Name a table file inside it.")
         check_size(file.stat().st_size, options, packed=False)
         with file.open("rb") as stream:
             return _read_within_limit(stream, options, packed=False)
@@ -109,10 +107,9 @@ def _read_within_limit(stream: IO[bytes], options: ReadOptions, *, packed: bool)
 
 
 def _unpacked(data: bytes, options: ReadOptions, log: Log) -> bytes:
-    for suffix, signature in _PACKED.items():
-        if re.match(signature, data):
-            log.notes.append(f"Unpacked from {suffix}.")
-            return _read_within_limit(COMPRESSORS[suffix](io.BytesIO(data)), options, packed=True)
+    if suffix := compression(data):
+        log.notes.append(f"Unpacked from {suffix}.")
+        return _read_within_limit(COMPRESSORS[suffix](io.BytesIO(data)), options, packed=True)
     if not data.startswith(_ZIP):
         return data
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -130,4 +127,16 @@ def _binary_format(data: bytes, options: ReadOptions) -> str | None:
         archive = zipfile.ZipFile(io.BytesIO(data))
         check_size(sum(part.file_size for part in archive.infolist()), options, packed=True)
         return next((f for part, f in _WORKBOOK_PARTS.items() if part in archive.namelist()), None)
-    return next((f for f, start in _SIGNATURES.items() if re.match(start, data, re.DOTALL)), None)
+    return signed_format(data)
+
+
+def compression(head: bytes) -> str | None:
+    """Return the key in COMPRESSORS that a file's first bytes call for, if any."""
+    return next((suffix for suffix, start in _PACKED.items() if re.match(start, head)), None)
+
+
+def signed_format(head: bytes) -> str | None:
+    """Return the binary format that a file's first bytes declare, or "zip"; None for text."""
+    if head.startswith(_ZIP):
+        return "zip"
+    return next((f for f, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)

@@ -26,19 +26,17 @@ def build_frame(
 
     `sep` is None for a sheet, whose columns of dates or truth values arrive typed already.
     """
-    headers = [*(names or ()), *[""] * (len(columns) - len(names or ()))]
-    columns = _stripped(columns, options, log)
-    kept = [j for j, column in enumerate(columns) if headers[j] or _filled(column).any()]
-    if names is None and kept:  # without a header, only the margins are known to be padding
-        kept = list(range(kept[0] if sep is None else 0, kept[-1] + 1))
-    if not any(_filled(column).any() for column in columns):
+    headers = _headers(names, len(columns))
+    columns = without_spaces(columns, options, log)
+    kept = kept_fields(names, columns, sep)
+    if not any(filled_cells(column).any() for column in columns):
         raise InputError(
             f"It has a header ({listed(filter(None, headers), 3)}) but no rows of data."
         )
     if len(kept) < len(columns):
         log.notes.append(f"Left out {counted(len(columns) - len(kept), 'empty, unnamed column')}.")
     headers, columns = [headers[j] for j in kept], [columns[j] for j in kept]
-    columns = _without_blank_rows(_without_footer(columns, options, log), options, log, sep)
+    columns = _without_blank_rows(without_footer(columns, options, log), options, log, sep)
 
     index = None
     if _has_row_names(names is not None and not headers[0], columns, options):
@@ -52,13 +50,28 @@ def build_frame(
     return (frame if index is None else frame.set_axis(index)), repeated
 
 
-def _filled(column: pa.Array) -> np.ndarray:
+def _headers(names: tuple[str, ...] | None, width: int) -> list[str]:
+    return [*(names or ()), *[""] * (width - len(names or ()))]
+
+
+def kept_fields(
+    names: tuple[str, ...] | None, columns: list[pa.Array], sep: str | None
+) -> list[int]:
+    """Return the positions of the columns that have a name or a value."""
+    headers = _headers(names, len(columns))
+    kept = [j for j, column in enumerate(columns) if headers[j] or filled_cells(column).any()]
+    if names is None and kept:  # without a header, only the margins are known to be padding
+        return list(range(kept[0] if sep is None else 0, kept[-1] + 1))
+    return kept
+
+
+def filled_cells(column: pa.Array) -> np.ndarray:
     text = pa.types.is_large_string(column.type)
     filled = pc.not_equal(column, "").fill_null(False) if text else column.is_valid()
     return filled.to_numpy(zero_copy_only=False)
 
 
-def _stripped(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
+def without_spaces(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
     if options.keep_spaces:
         return columns
     stripped = [
@@ -70,15 +83,18 @@ def _stripped(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[p
     return stripped
 
 
-def _without_footer(columns: list[pa.Array], options: ReadOptions, log: Log) -> list[pa.Array]:
-    filled = reduce(np.add, (_filled(column).astype(np.int32) for column in columns))
+def without_footer(
+    columns: list[pa.Array], options: ReadOptions, log: Log, first_cell: str | None = None
+) -> list[pa.Array]:
+    """Cut off the notes. `first_cell` is the table's, if these are only its last rows."""
+    filled = reduce(np.add, (filled_cells(column).astype(np.int32) for column in columns))
     rows = np.flatnonzero(filled)
     if options.skip_footer is not None:
         if options.skip_footer >= len(rows):
             raise InputError("--skip-footer leaves no rows.")
         end = rows[-options.skip_footer] if options.skip_footer else len(filled)
         return [column[:end] for column in columns]
-    end = _footer_start(columns, filled, rows)
+    end = _footer_start(columns, filled, rows, first_cell)
     if notes := [columns[0][int(i)].as_py() for i in rows[rows >= end]]:
         log.warnings.append(
             f"Left out {counted(len(notes), 'row')} of notes below the table: {listed(notes, 2)}. "
@@ -93,13 +109,17 @@ def _without_footer(columns: list[pa.Array], options: ReadOptions, log: Log) -> 
     return [column[:end] for column in columns]
 
 
-def _footer_start(columns: list[pa.Array], filled: np.ndarray, rows: np.ndarray) -> int:
+def _footer_start(
+    columns: list[pa.Array], filled: np.ndarray, rows: np.ndarray, first_cell: str | None
+) -> int:
     """Notes are last rows of one word cell: on a short line, set apart, or under numbers."""
     start = end = len(filled)
     if len(columns) == 1:
         return end
     first = columns[0]
-    under_numbers = is_number(str(first[int(rows[0])].as_py()))
+    under_numbers = is_number(
+        str(first[int(rows[0])].as_py()) if first_cell is None else first_cell
+    )
     for i in map(int, rows[:0:-1][:_MAX_FOOTER_ROWS]):
         cell = first[i].as_py()
         if filled[i] > 1 or not isinstance(cell, str) or not is_word(cell):
@@ -115,7 +135,7 @@ def _without_blank_rows(
     columns: list[pa.Array], options: ReadOptions, log: Log, sep: str | None
 ) -> list[pa.Array]:
     """A row of empty cells is a case only where empty cells are how the file shows its gaps."""
-    masks = [_filled(column) for column in columns]
+    masks = [filled_cells(column) for column in columns]
     keep = reduce(np.logical_or, masks)
     if options.keep_blank_rows or keep.all():
         return columns
@@ -126,21 +146,28 @@ def _without_blank_rows(
         rows = np.flatnonzero(keep)
         first, last = (0, len(keep)) if len(columns) == 1 else (rows[0], rows[-1] + 1)
         if inner := int(last - first - len(rows)):
-            log.warnings.append(
-                f"Kept {counted(inner, 'row')} with every cell empty, to be imputed like any "
-                "other. To leave such rows out, use --drop-blank-rows."
-            )
+            report_blank_rows(inner, True, log)
         keep[first:last] = True
     if dropped := int((~keep).sum()):
-        log.notes.append(f"Left out {counted(dropped, 'blank row')} (--keep-blank-rows).")
+        report_blank_rows(dropped, False, log)
     return [column.filter(pa.array(keep)) for column in columns]
+
+
+def report_blank_rows(count: int, kept: bool, log: Log) -> None:
+    if kept:
+        log.warnings.append(
+            f"Kept {counted(count, 'row')} with every cell empty, to be imputed like any other. "
+            "To leave such rows out, use --drop-blank-rows."
+        )
+    else:
+        log.notes.append(f"Left out {counted(count, 'blank row')} (--keep-blank-rows).")
 
 
 def _has_row_names(unnamed: bool, columns: list[pa.Array], options: ReadOptions) -> bool:
     if len(columns) == 1 or options.row_names is not None:
         return len(columns) > 1 and bool(options.row_names)
     first = columns[0]
-    return unnamed and bool(_filled(first).all()) and len(first.unique()) == len(first)
+    return unnamed and bool(filled_cells(first).all()) and len(first.unique()) == len(first)
 
 
 def _unique_names(headers: list[str], log: Log) -> tuple[list[str], dict[str, str]]:

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.records import Log, ReadOptions, listed
 from jaxgibbs.tables.files.spelling import MARKERS, is_number
 
 # Programs write these; people rarely give them as an answer.
@@ -86,11 +86,7 @@ def apply_declared(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
         return frame
     frame = frame.copy()
     for j, (name, column) in enumerate(list(frame.items())):
-        values: list[str] | list[float] = declared(name, options)
-        if column.dtype.kind in "iuf":
-            numbers = [n for value in declared(name, options) if (n := _number(value)) is not None]
-            single = column.dtype.itemsize == 4 and column.dtype.kind == "f"
-            values = [float(np.float32(n)) for n in numbers] if single else numbers
+        values = _declared_values(name, column, options)
         if column.dtype.kind in "bmM" or not (hits := column.isin(values)).any():
             continue
         if column.dtype.kind in "iu":
@@ -100,6 +96,26 @@ def apply_declared(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
             column = column.cat.remove_categories(column.cat.categories.intersection(values))
         frame.isetitem(j, column.array)
     return frame
+
+
+def without_declared(table: pa.Table, options: ReadOptions) -> pa.Table:
+    """Do what `apply_declared` does, to an Arrow table."""
+    for j, name in enumerate(table.column_names if options.na else ()):
+        column = table.column(j).to_pandas()
+        if column.dtype.kind in "bmM" or pa.types.is_boolean(table.field(j).type):
+            continue
+        if (hits := column.isin(_declared_values(name, column, options))).any():
+            kept = pa.array(np.arange(len(hits)), mask=hits.to_numpy(bool))
+            table = table.set_column(j, table.field(j), table.column(j).take(kept))
+    return table
+
+
+def _declared_values(name: object, column: pd.Series, options: ReadOptions) -> list:
+    if column.dtype.kind not in "iuf":
+        return declared(name, options)
+    numbers = [n for value in declared(name, options) if (n := _number(value)) is not None]
+    single = column.dtype.itemsize == 4 and column.dtype.kind == "f"
+    return [float(np.float32(n)) for n in numbers] if single else numbers
 
 
 def _number(value: str) -> float | None:
@@ -121,9 +137,13 @@ def report_likely_codes(frame: pd.DataFrame, options: ReadOptions, log: Log) -> 
     for text, counts in suspects.items():
         log.warnings.append(
             f"{text} looks like a code for missing values but was read as a number: "
-            f"{counted(sum(counts.values()), 'cell')} in {listed(counts, 3)}. If it is one, use "
-            f'--na={text}, or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
+            f"{log.counted(sum(counts.values()), 'cell')} in {listed(counts, 3)}. If it is one, "
+            f'use --na={text}, or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
         )
+
+
+def is_likely_code(values: np.ndarray | float) -> np.ndarray:
+    return np.isin(values, _LIKELY_CODES)
 
 
 def _likely_codes(values: np.ndarray) -> list[float]:

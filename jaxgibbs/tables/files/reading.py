@@ -1,7 +1,7 @@
 """Read a table from a file of any supported format."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables.files import markers
 from jaxgibbs.tables.files.columnar import read_columnar
 from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, HEAD_CHARACTERS, sniff_dialect
-from jaxgibbs.tables.files.encoding import decode, detect_encoding
+from jaxgibbs.tables.files.encoding import decode, detect_encoding, encoding_note
 from jaxgibbs.tables.files.formats import FORMATS, load_bytes
 from jaxgibbs.tables.files.grid import build_frame
 from jaxgibbs.tables.files.labelled import read_labelled
@@ -54,7 +54,8 @@ def read_table(
     `--na` is `na_values`.
 
     Args:
-        path: The file, which may be compressed, or "-" for standard input.
+        path: The file, which may be compressed; a folder of Parquet or text files; or "-" for
+            standard input.
         na_values: Values that mean missing, such as `[-9999]`, or a dict of them by column.
         not_na: Markers, such as "NA", that are real values, or a dict of them by column.
         text: Columns to keep as text, exactly as spelled.
@@ -73,12 +74,10 @@ def read_table(
         labels: Read fully labelled Stata and SPSS columns as categories, not as codes.
         max_megabytes: The limit on the unpacked size.
     """
-    if header is not None and not isinstance(header, bool):
-        raise InputError("header must be True or False. To pass over title rows, use skip.")
-    options = ReadOptions(
-        na=_strings(na_values),
-        not_na=_strings(not_na),
-        text=_strings(text),
+    options = ReadOptions.from_keywords(
+        na_values,
+        not_na,
+        text,
         format=format,
         encoding=encoding,
         sep=sep,
@@ -94,6 +93,11 @@ def read_table(
         labels=labels,
         max_megabytes=max_megabytes,
     )
+    return read_frame(path, options)
+
+
+def read_frame(path: FilePath, options: ReadOptions) -> pd.DataFrame:
+    """Read a file, issue its warnings, and leave its notes in the frame's `attrs`."""
     source = read_source(path, options)
     for message in source.warnings:
         warn(message)
@@ -107,28 +111,39 @@ def read_source(path: FilePath, options: ReadOptions | None = None) -> Source:
         raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
     options, log = options or ReadOptions(), Log()
     try:
-        data, format = load_bytes(path, options, log)
-        if format is not None and format in _BINARY_READERS:
-            source = _read_binary(data, format, options, log)
-        else:
-            source = _read_text(data, options, log)
+        source = _read(path, options, log)
         if source.frame.empty:
             raise InputError("It has no rows of data.")
     except InputError as error:
         name = "standard input" if path == STANDARD_STREAM else os.fspath(path)
         raise InputError(f"Cannot read {name}. {error}") from error.__cause__
     frame = markers.apply_declared(source.frame, options)
+    report_doubts(frame, options, log)
+    log.warnings[:] = dict.fromkeys(log.warnings)
+    return replace(source, frame=frame)
+
+
+def report_doubts(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
+    """Warn about missing codes that may have been declared wrongly, or not at all."""
     _report_unknown_columns(frame, options, log)
     markers.report_likely_codes(frame, options, log)
-    return replace(source, frame=frame)
+
+
+def _read(path: FilePath, options: ReadOptions, log: Log) -> Source:
+    if path != STANDARD_STREAM and os.path.isdir(os.path.expanduser(path)):
+        from jaxgibbs.tables.large.opening import read_folder
+
+        return read_folder(path, options, log)
+    data, format = load_bytes(path, options, log)
+    if format is not None and format in _BINARY_READERS:
+        return _read_binary(data, format, options, log)
+    return _read_text(data, options, log)
 
 
 def _read_text(data: bytes, options: ReadOptions, log: Log) -> Source:
     encoding = options.encoding or detect_encoding(data, log)
     marked = encoding == "utf-8-sig"
-    log.notes.append(
-        f"Encoding: {'utf-8 with a byte-order mark' if marked else encoding} (--encoding)."
-    )
+    log.notes.append(encoding_note(encoding))
     text = decode(data, encoding)
     dialect = sniff_dialect(text[:HEAD_CHARACTERS], options, log)
     text = data_lines(text, dialect)
@@ -161,12 +176,3 @@ def _report_unknown_columns(frame: pd.DataFrame, options: ReadOptions, log: Log)
             log.warnings.append(
                 f"--na {entry!r} was taken as one value, as no column is named {column!r}."
             )
-
-
-def _strings(values: Any) -> tuple[str, ...]:
-    if values is None:
-        return ()
-    if isinstance(values, Mapping):
-        return tuple(f"{name}={value}" for name in values for value in _strings(values[name]))
-    single = isinstance(values, str) or not isinstance(values, Iterable)
-    return (str(values),) if single else tuple(map(str, values))

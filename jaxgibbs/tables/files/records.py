@@ -1,13 +1,14 @@
 """The records that pass between the readers, the writers and their callers."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.spelling import Style
 
 FilePath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
@@ -35,7 +36,16 @@ class ReadOptions:
     labels: bool = True
     max_megabytes: float | None = None
 
+    @classmethod
+    def from_keywords(
+        cls, na_values: Any = None, not_na: Any = None, text: Any = None, **others: Any
+    ) -> "ReadOptions":
+        """Take the keywords of `read_table`."""
+        return cls(_strings(na_values), _strings(not_na), _strings(text), **others)
+
     def __post_init__(self) -> None:
+        if self.header is not None and not isinstance(self.header, bool):
+            raise InputError("header must be True or False. To pass over title rows, use skip.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
         if self.thousands not in (None, "none", ",", ".", " ", "'"):
@@ -52,10 +62,23 @@ class ReadOptions:
 
 @dataclass
 class Log:
-    """What a reader guessed, and what deserves a look, in plain sentences."""
+    """What a reader guessed, and what deserves a look, in plain sentences.
+
+    The decisions on a grid of cells are kept as well, for reading more of its rows alike.
+    """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    styles: dict[str, Style] = field(default_factory=dict)  # of the columns of numbers
+    text_gaps: dict[str, list[str]] = field(default_factory=dict)  # markers, in the others
+    blank_rows: int = 0  # that were met between the rows of a file read in pieces
+    excerpt: Sequence[int] | None = None  # where the rows lie, if they are only some of the file's
+
+    def row_number(self, row: int) -> int:
+        return int(row if self.excerpt is None else self.excerpt[row]) + 1
+
+    def counted(self, number: int, noun: str) -> str:
+        return ("" if self.excerpt is None else "at least ") + counted(number, noun)
 
 
 @dataclass(frozen=True)
@@ -81,6 +104,15 @@ class Source:
     codebook: Codebook = field(default_factory=Codebook)
     repeated_names: dict[str, str] = field(default_factory=dict)  # in the frame -> in the file
     byte_order_mark: bool = False
+
+
+def _strings(values: Any) -> tuple[str, ...]:
+    if values is None:
+        return ()
+    if isinstance(values, Mapping):
+        return tuple(f"{name}={value}" for name in values for value in _strings(values[name]))
+    single = isinstance(values, str) or not isinstance(values, Iterable)
+    return (str(values),) if single else tuple(map(str, values))
 
 
 def listed(values: Iterable[object], most: int = 5) -> str:

@@ -19,7 +19,12 @@ _TEXT = pa.large_string()
 
 
 def write_text(
-    frame: pd.DataFrame, file: IO[bytes], format: str, safe_text: bool, byte_order_mark: bool
+    frame: pd.DataFrame,
+    file: IO[bytes],
+    format: str,
+    safe_text: bool,
+    byte_order_mark: bool,
+    with_header: bool = True,
 ) -> None:
     """Write UTF-8. The format csv2 has semicolons and decimal commas."""
     sep = FORMAT_SEPARATORS[format]
@@ -39,8 +44,9 @@ def write_text(
         return _quoted(cells, sep).fill_null(gap)
 
     file.write(codecs.BOM_UTF8 if byte_order_mark else b"")
-    header = spelled(pd.Series(frame.columns, dtype=object), "the header")
-    file.write(sep.join(header.to_pylist()).encode() + b"\n")
+    if with_header:
+        header = spelled(pd.Series(frame.columns, dtype=object), "the header")
+        file.write(sep.join(header.to_pylist()).encode() + b"\n")
     step = max(1, _BLOCK_CELLS // max(1, frame.shape[1]))
     for start in range(0, len(frame), step):
         block = frame.iloc[start : start + step]

@@ -34,7 +34,7 @@ def check_output(
     shape: tuple[int, int] | None = None,
 ) -> None:
     """Raise InputError now if a table, of this shape if given, could not be written later."""
-    format = _output_format(path, format, None)
+    format = output_format(path, format, None)
     if shape and format == "xlsx":
         rows, columns = shape
         if rows > workbooks.MAX_ROWS or columns > workbooks.MAX_COLUMNS:
@@ -68,7 +68,7 @@ def write_table(
     `frame` may be stacked copies of `source.frame`, whose row names and labels it then gets.
     The frame's own index is not written.
     """
-    format = _output_format(path, format, source)
+    format = output_format(path, format, source)
     frame = _with_row_names(frame, source, format)
     check_output(path, format=format, shape=frame.shape)
     if path != STANDARD_STREAM:
@@ -86,7 +86,7 @@ def write_table(
     sys.stdout.buffer.flush()
 
 
-def _output_format(path: FilePath, format: str | None, source: Source | None) -> str:
+def output_format(path: FilePath, format: str | None, source: Source | None) -> str:
     name = Path(Path(path).name.lower())
     packed = name.suffix in COMPRESSORS
     suffix = Path(name.stem).suffix if packed else name.suffix

@@ -1,0 +1,120 @@
+"""A checkpoint is a folder with the run's seed and one archive for each stage that has saved.
+
+Each archive is replaced atomically and holds digests of the data and options that made it.
+"""
+
+import dataclasses
+import hashlib
+import os
+import shutil
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgibbs.api.archive import read_archive, write_archive
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import SEED_FILE, RunOptions
+from jaxgibbs.tables import Table, table_to_record
+
+_STAGES = ("chains", "plan")
+
+
+class Checkpoint:
+    """One stage's file. `origin` returns what must not have changed, by a name for messages."""
+
+    def __init__(
+        self, options: RunOptions, stage: str, origin: Callable[[], Mapping[str, Any]]
+    ) -> None:
+        self._folder, self._options = Path(options.checkpoint), options
+        self._path = self._folder / f"{stage}.zip"
+        # A short run never saves, so it need not pay for the digests.
+        self._digests = cache(lambda: {name: digest(part) for name, part in origin().items()})
+
+    def load(self) -> Any:
+        """Return what was saved, or None if the stage has yet to save anything."""
+        if os.path.lexists(self._folder) and not self._folder.is_dir():
+            raise InputError(f"`checkpoint` is {self._folder}, which is a file. Name a folder.")
+        if not self._folder.absolute().parent.is_dir():
+            raise InputError(f"`checkpoint` lies in {self._folder.parent}, which is not a folder.")
+        if not self._path.exists():
+            return None
+        if not self._options.resume:
+            raise unfinished_run(self._folder)
+        saved = read_archive(self._path, "checkpoint")
+        check_origin(self._folder, saved["origin"], self._digests())
+        return saved["content"]
+
+    def save(self, content: Any) -> None:
+        from jaxgibbs.tables.files import atomic_path
+
+        with suppress(OSError):  # writing then says what is wrong
+            self._folder.mkdir(exist_ok=True)
+        with atomic_path(self._folder / SEED_FILE) as draft:
+            draft.write_text(str(self._options.seed))
+        write_archive(self._path, "checkpoint", {"origin": self._digests(), "content": content})
+
+
+def has_saved(folder: str | os.PathLike, *stages: str) -> bool:
+    """Say whether one of these stages, or else any, has saved."""
+    return any(os.path.exists(Path(folder, f"{stage}.zip")) for stage in stages or _STAGES)
+
+
+def remove_checkpoint(folder: str | os.PathLike) -> None:
+    """Delete a checkpoint's own files, and its folder if nothing else is in it."""
+    if not os.path.isdir(folder):
+        return
+    for name in (*(f"{stage}.zip" for stage in _STAGES), SEED_FILE):
+        Path(folder, name).unlink(missing_ok=True)
+    for draft in Path(folder).glob(".partial-*"):  # left by a save that was killed
+        shutil.rmtree(draft, ignore_errors=True)
+    with suppress(OSError):
+        os.rmdir(folder)
+
+
+def unfinished_run(folder: str | os.PathLike) -> InputError:
+    return InputError(
+        f"{folder} holds the work of an earlier run. Go on from it with `resume`, or delete it to "
+        "start again."
+    )
+
+
+def check_origin(
+    folder: str | os.PathLike, saved: Mapping[str, str], present: Mapping[str, str]
+) -> None:
+    """Refuse saved work whose digests are not those of the present run."""
+    if changed := [name for name in present if saved.get(name) != present[name]]:
+        raise InputError(
+            f"{folder} was made from other data or options; what differs: {', '.join(changed)}. "
+            "Resume with those of the first run, or delete it to start again."
+        )
+
+
+def digest(value: Any) -> str:
+    """Hash arrays, tables, records and plain values, alike in every process."""
+    total = hashlib.blake2b(digest_size=16)
+
+    def add(part: Any) -> None:
+        if isinstance(part, Table):
+            part = table_to_record(part)
+        elif dataclasses.is_dataclass(part) and not isinstance(part, type):
+            part = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+        if isinstance(part, Mapping):
+            part = list(part.items())
+        if isinstance(part, list | tuple):
+            total.update(b"[%d" % len(part))
+            for item in part:
+                add(item)
+        elif hasattr(part, "__array__") and (array := np.asarray(part)).dtype != object:
+            add(f"{array.dtype} {array.shape}")
+            total.update(np.ascontiguousarray(array).ravel().view(np.uint8))
+        elif hasattr(part, "__array__"):
+            add(np.asarray(part).tolist())
+        else:  # functions and modules go by name, as their repr holds an address
+            total.update(repr(getattr(part, "__name__", part)).encode() + b",")
+
+    add(value)
+    return total.hexdigest()

@@ -1,0 +1,152 @@
+"""Cut a text file into pieces of whole records, and find its encoding and dialect on the way."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.dialect import (
+    HEAD_CHARACTERS,
+    WHITESPACE,
+    Dialect,
+    sniff_dialect,
+    split_records,
+)
+from jaxgibbs.tables.files.encoding import decode, detect_encoding, encoding_note
+from jaxgibbs.tables.files.layout import used_width
+from jaxgibbs.tables.files.records import Log, ReadOptions
+from jaxgibbs.tables.files.text import data_lines
+from jaxgibbs.tables.large.sources import Stamp
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
+_NOT_ASCII = re.compile(rb"[\x80-\xff]")
+_ENCODING_SAMPLE = 200_000
+_LONGEST_RECORD = 2**26
+
+
+class Piece(NamedTuple):
+    file: Stamp
+    start: int
+    stop: int
+    encoding: str
+    dialect: Dialect  # its `first_line` counts the lines above this piece
+    opens: bool  # its file's table
+    first_cell: str | None  # of the table, if this piece closes it
+
+
+def cut_text(path: Path, options: ReadOptions, size: int, log: Log) -> list[Piece]:
+    """Return pieces of about `size` bytes. The file's encoding must extend ASCII."""
+    stamp = Stamp.of(path)
+    with path.open("rb") as file:
+        head = file.read(HEAD_CHARACTERS)
+        if len(head) < stamp.size:
+            head = head[: _last_line_end(head, len(head))]
+        encoding = options.encoding or detect_encoding(head, Log())
+        dialect = sniff_dialect(decode(head, encoding), options, Log())
+        if dialect.layout.width < 2:
+            raise InputError("It has one column, which is not read in pieces. Check --sep.")
+        above = list(islice(_LINE.finditer(head), dialect.first_line))
+        start, lines = above[-1].end() if above else 0, dialect.first_line
+        file.seek(start)
+        evidence, spans = _EncodingEvidence(head[:start]), []
+        padding = re.compile(rb'[\s"\x00\x1a%s]*+' % re.escape(dialect.sep.encode()))
+        for block in _blocks(file, stamp.size, size, dialect.sep):
+            evidence.add(block)
+            spans.append((start, start + len(block), lines, not padding.fullmatch(block)))
+            start, lines = start + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
+    encoding = options.encoding or detect_encoding(evidence.sample or head, log)
+    log.notes.append(encoding_note(encoding))
+    text = decode(head, encoding)
+    dialect = sniff_dialect(text, options, log)
+    filled = [number for number, span in enumerate(spans) if span[3]]
+    if not filled:
+        return []
+    records = split_records(data_lines(text, dialect), dialect.sep)
+    first_cell = next((row[0].strip() for _, row in records if used_width(row)), "")
+    return [
+        Piece(
+            stamp,
+            start,
+            stop,
+            encoding,
+            replace(dialect, first_line=lines),
+            opens=number == filled[0],
+            first_cell=first_cell if number == filled[-1] else None,
+        )
+        for number, (start, stop, lines, _) in enumerate(spans)
+        if options.keep_blank_rows or filled[0] <= number <= filled[-1]
+    ]
+
+
+def _blocks(file: IO[bytes], file_size: int, size: int, sep: str) -> Iterator[bytes]:
+    """Yield blocks that end between records. The last is never short, so it holds any footer."""
+    starts = re.escape(b" \t" if sep == WHITESPACE else sep.encode()) + rb"\r\n"
+    # A quotation mark opens a value only at the start of a field; elsewhere it is an inch mark.
+    quoted = re.compile(rb'"(?:(?<![^%s]")|(?<=[%s ] "))(?:[^"]++|"")*+("?)' % (starts, starts))
+    rest = b""
+    while block := file.read(size):
+        block = rest + block
+        if file_size - file.tell() < size // 2:
+            yield block + file.read()
+            return
+        end = _last_line_end(block, len(block) - 1)  # the last byte may be half of \r\n
+        if b'"' in block:
+            end = _outside_quotes(block, end, quoted)
+        if len(rest := block[end:]) > _LONGEST_RECORD:
+            raise InputError(
+                f"A record that starts {rest[:40]!r} does not end. Look for a quotation mark that "
+                "is not closed."
+            )
+        if end:
+            yield block[:end]
+
+
+def _last_line_end(block: bytes, before: int) -> int:
+    end = max(block.rfind(b"\n", 0, before), block.rfind(b"\r", 0, before)) + 1
+    return end + (end > 0 and block[end - 1 : end + 1] == b"\r\n")
+
+
+def _outside_quotes(block: bytes, end: int, quoted: re.Pattern[bytes]) -> int:
+    """Move a line end back until it lies in no quoted value."""
+    spans = [
+        match.span() for match in quoted.finditer(block, 0, end) if not match[1] or _breaks(match)
+    ]
+    for start, stop in reversed(spans):
+        if stop < end:
+            break
+        end = _last_line_end(block, start)
+    return end
+
+
+def _breaks(match: re.Match[bytes]) -> bool:
+    return b"\n" in match[0] or b"\r" in match[0]
+
+
+class _EncodingEvidence:
+    """The parts of a file from which `detect_encoding` concludes what it would from all of it."""
+
+    def __init__(self, header: bytes) -> None:
+        self.sample, self._open = header, ["utf-8", "cp1252"]
+
+    def add(self, block: bytes) -> None:
+        if not self.sample:
+            self.sample = block[: _LINE.match(block).end()]  # type: ignore[union-attr]
+        if block.isascii():
+            return
+        if len(self.sample) < _ENCODING_SAMPLE:
+            first = _NOT_ASCII.search(block).start()  # type: ignore[union-attr]
+            self.sample += _lines_around(block, first, first + _ENCODING_SAMPLE)
+        for encoding in list(self._open):
+            try:
+                block.decode(encoding)
+            except UnicodeDecodeError as error:
+                self._open.remove(encoding)
+                self.sample += _lines_around(block, error.start, error.end)
+
+
+def _lines_around(block: bytes, start: int, stop: int) -> bytes:
+    end = _LINE.match(block, min(stop, len(block))).end()  # type: ignore[union-attr]
+    return block[_last_line_end(block, start) : end]
