@@ -1,4 +1,4 @@
-"""EM for the mode of theta and Sigma, on standardised columns. It is NumPy, and compiles nothing."""
+"""EM for the mode of theta and Sigma, on standardised columns. NumPy, so it compiles nothing."""
 
 from typing import NamedTuple
 
@@ -78,7 +78,11 @@ def em_step(
 
 
 def worst_fraction(
-    evidence: Evidence, prior: Canonical, theta: np.ndarray, Sigma: np.ndarray
+    evidence: Evidence,
+    prior: Canonical,
+    theta: np.ndarray,
+    Sigma: np.ndarray,
+    tolerance: float = 1e-5,
 ) -> tuple[float, np.ndarray]:
     """Return the largest eigenvalue of EM's Jacobian at the mode, and its packed unit eigenvector.
 
@@ -101,7 +105,7 @@ def worst_fraction(
     else:
         start = np.random.default_rng(0).normal(size=size) / size**0.5
         operator = LinearOperator((size, size), times, dtype=float)
-        values, vectors = eigs(operator, k=1, which="LR", v0=start, tol=1e-5)
+        values, vectors = eigs(operator, k=1, which="LR", v0=start, tol=tolerance)
     worst = np.argmax(values.real)
     direction = vectors[:, worst]
     direction = (direction / direction[np.argmax(np.abs(direction))]).real

@@ -88,7 +88,7 @@ def scatter(gram: Any, theta: Any) -> Any:
 
 
 def log_prior(prior: Canonical, theta: Any, omega: Any, log_det_omega: Any) -> Any:
-    """Return the log density of theta and Sigma up to a constant, with the half-t's g summed out."""
+    """Return the log density of theta and Sigma up to a constant, with g integrated out."""
     offset = theta - prior.mean
     outer = offset[:, None] * offset[None]
     quadratic = (prior.precision * outer + (prior.scale + prior.kappa * outer) * omega).sum()

@@ -9,7 +9,6 @@ import dataclasses
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -65,7 +64,9 @@ def read_archive(path: str | os.PathLike, kind: str) -> Any:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # damage surfaces as any of a dozen kinds, from zip, JSON and NumPy
         raise InputError(
             f"{path} is not a {kind} saved by jaxgibbs, or it is cut off or damaged ({error}). "
             "Copy it again from its source, or make it anew."
@@ -120,6 +121,8 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     ((form, body),) = node.items()
     match form:
         case "record":
+            if body[0] not in _CLASSES:
+                raise ValueError(f"it holds a {body[0]!r}, perhaps from a newer jaxgibbs")
             return _CLASSES[body[0]](**dict(zip(body[1], each(body[1].values()), strict=True)))
         case "array":
             with archive.open(f"{int(body)}.npy") as file:

@@ -49,8 +49,8 @@ class CouplingBound:
         pairs = len(self.meeting_times)
         if not 1 / pairs <= distance < 1:
             raise InputError(
-                f"`distance` is {distance!r}, but {pairs} pairs measure distances from {1 / pairs:.2g}"
-                " up to 1. Give one of those, or raise `num_pairs`."
+                f"`distance` is {distance!r}, but {pairs} pairs measure distances from "
+                f"{1 / pairs:.2g} up to 1. Give one of those, or raise `num_pairs`."
             )
         below = self.sweeps[self.bound < distance]
         return int(below[0]) if len(below) else None

@@ -1,7 +1,7 @@
 """The posterior of a function of the parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,17 @@ import pandas as pd
 from jaxgibbs import diagnostics
 from jaxgibbs.api.entries import axis_labels, flatten
 from jaxgibbs.api.plots import Plots
+from jaxgibbs.api.summary import summary_of_draws
 from jaxgibbs.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxgibbs.api.fit import Fit
 
 
 class Naming(NamedTuple):
     axes: Mapping[str, tuple[str, ...]]
     labels: Mapping[str, Sequence[Any]]
+    absent: Mapping[str, np.ndarray]
 
 
 class Derived:
@@ -27,8 +32,9 @@ class Derived:
         draws: (chain, draw, ...).
     """
 
-    def __init__(self, name: str, draws: np.ndarray, naming: Naming, sweeps: np.ndarray) -> None:
-        self.name, self.draws, self._naming, self._sweeps = name, draws, naming, sweeps
+    def __init__(self, name: str, draws: np.ndarray, naming: Naming, fit: "Fit") -> None:
+        self.name, self.draws, self._naming = name, draws, naming
+        self._sweeps, self._num_superchains = fit._sweeps, fit._options.num_superchains
 
     def mean(self) -> Any:
         """Return the posterior mean. That of a true-or-false function is its probability."""
@@ -44,17 +50,19 @@ class Derived:
         if above is None and below is None:
             raise InputError("Give a limit, as in probability(above=0).")
         low, high = -np.inf if above is None else above, np.inf if below is None else below
-        return self._labelled(((low < self.draws) & (self.draws < high)).mean(axis=(0, 1)))
+        share = ((low < self.draws) & (self.draws < high)).mean(axis=(0, 1))
+        return self._labelled(np.where(np.isnan(self.draws[0, 0]), np.nan, share))
 
     def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
         """Return a row for each entry, with the columns of `Fit.summary`."""
         draws, names = flatten(self._naming, {self.name: self.draws}, diagonal=False)
-        return pd.DataFrame(diagnostics.summarize(draws, prob, interval)._asdict(), names)
+        return summary_of_draws(draws, names, prob, interval, self._num_superchains)
 
     @property
     def plot(self) -> Plots:
         """Its plots, as those of `Fit.plot`."""
-        return Plots(self._naming, {self.name: self.draws}, self._sweeps, diagonal=False)
+        draws = {self.name: self.draws}
+        return Plots(self._naming, draws, self._sweeps, self._num_superchains, diagonal=False)
 
     def __repr__(self) -> str:
         return self.summary().to_string(max_rows=30, float_format="{:.5g}".format)

@@ -40,8 +40,11 @@ def entry_name(name: str, labels: Sequence[Sequence[Any]], entry: Sequence[int])
 def distinct_entries(
     problem: Labelled, name: str, shape: tuple[int, ...], diagonal: bool = True
 ) -> np.ndarray:
-    """Return a mask of a value's entries: all, or the upper triangle of a symmetric matrix."""
-    mask = np.ones(shape, bool)
+    """Return a mask of a value's entries: all, or the upper triangle of a symmetric matrix.
+
+    Those that the problem marks `absent`, as a column that one group lacks, are left out.
+    """
+    mask = np.ones(shape, bool) & np.logical_not(getattr(problem, "absent", {}).get(name, False))
     return np.triu(mask, 0 if diagonal else 1) if _is_symmetric(problem, name) else mask
 
 

@@ -144,7 +144,7 @@ class Mode:
 
     @cached_property
     def _names(self) -> list[str]:
-        naming = Naming({"theta": ("p",), "Sigma": ("p", "p")}, {"p": self.columns})
+        naming = Naming({"theta": ("p",), "Sigma": ("p", "p")}, {"p": self.columns}, {})
         return flatten(naming, {"theta": self.theta, "Sigma": self.Sigma}, leading=0)[1]
 
 
@@ -222,8 +222,9 @@ def _checked(surface: LogLikelihood, prior: priors.Canonical, search: Search) ->
         weights = np.abs(np.linalg.eigh(search.Sigma)[1][:, 0])
         involved = [surface.columns[j] for j in np.flatnonzero(weights > 0.05 * weights.max())]
         raise InputError(
-            f"There is no mode: Sigma becomes singular, as columns {involved} are exactly dependent "
-            f"in the rows that have them all. Exclude one of them, or {_USE_A_PRIOR}."
+            f"There is no mode: Sigma becomes singular, as columns {involved} are exactly "
+            "dependent in the rows that have them all, or too few rows do. Exclude one of them, or "
+            f"{_USE_A_PRIOR}."
         )
     if not search.converged:
         warn(

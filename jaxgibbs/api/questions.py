@@ -36,21 +36,21 @@ def regress(fit: "Fit", column: Any) -> Derived:
     columns = [str(name) for name in labels[axes["Sigma"][-1]]]
     if str(column) not in columns:
         raise InputError(f"There is no modelled column {column!r}. Choose from {columns}.")
-    j, sd = columns.index(str(column)), np.sqrt(np.einsum("...ii->...i", Sigma))
+    j, sd = columns.index(str(column)), _standard_deviations(Sigma)
     omega = np.linalg.inv(_unit_diagonal(Sigma))[..., j]
     own = omega[..., j, None]
     residual = omega / own * sd[..., j, None] / sd  # the weights that turn a row into its residual
-    parts = [np.sum(residual * theta, axis=-1, keepdims=True), -np.delete(residual, j, axis=-1)]
+    unmodelled = np.einsum("...ii->...i", Sigma) == 0
+    slopes = np.delete(np.where(unmodelled, np.nan, -residual), j, axis=-1)
+    parts = [np.sum(residual * theta, axis=-1, keepdims=True), slopes]
     terms = ["Intercept", *columns[:j], *columns[j + 1 :]]
     if "beta" in axes and "beta" in {*fit._run.draws, *fit._run.moments}:
         parts.append(np.einsum("...xp,...p->...x", kept(fit, "beta", "Regressions"), residual))
         terms += labels[axes["beta"][-2]]
-    parts.append(sd[..., j, None] / np.sqrt(own))
-    naming = Naming(
-        {str(column): (*axes["Sigma"][:-2], "regression term")},
-        {**labels, "regression term": [*terms, "sigma"]},
-    )
-    return Derived(str(column), np.concatenate(parts, axis=-1), naming, fit._sweeps)
+    draws = np.concatenate([*parts, sd[..., j, None] / np.sqrt(own)], axis=-1)
+    draws[unmodelled[..., j]] = np.nan
+    named = (*axes["Sigma"][:-2], "regression term"), {"regression term": [*terms, "sigma"]}
+    return _derived(fit, str(column), draws, *named)
 
 
 def derive(fit: "Fit", function: Callable, name: str) -> Derived:
@@ -62,10 +62,11 @@ def derive(fit: "Fit", function: Callable, name: str) -> Derived:
     flat = {key: values.reshape(-1, *values.shape[2:]) for key, values in draws.items()}
     with numerics():
         values = _for_each(function, flat)
-    if not np.isfinite(values).all():
+    absent = np.isnan(values).all(axis=0)  # as where a group lacks a column
+    if absent.all() or not (np.isfinite(values) | absent).all():
         raise InputError(f"{name!r} is NaN or infinite for some draws. Make it finite for all.")
-    shape = fit.num_chains, fit.num_samples, *values.shape[1:]
-    return Derived(name, values.reshape(shape), Naming({}, {}), fit._sweeps)
+    values = values.reshape(fit.num_chains, fit.num_samples, *values.shape[1:])
+    return Derived(name, values, Naming({}, {}, {name: absent}), fit)
 
 
 def kept(fit: "Fit", name: str, purpose: str) -> np.ndarray:
@@ -90,16 +91,30 @@ def _covariances(fit: "Fit", purpose: str) -> np.ndarray:
     return Sigma
 
 
+def _standard_deviations(matrices: np.ndarray) -> np.ndarray:
+    """A column that a group lacks has variance zero; it gets 1, and so stands apart."""
+    variances = np.einsum("...ii->...i", matrices)
+    return np.sqrt(np.where(variances == 0, 1, variances))
+
+
 def _unit_diagonal(matrices: np.ndarray) -> np.ndarray:
-    scale = np.einsum("...ii->...i", matrices) ** -0.5
-    scaled = matrices * scale[..., :, None] * scale[..., None, :]
+    sd = _standard_deviations(matrices)
+    scaled = matrices / (sd[..., :, None] * sd[..., None, :])
     np.einsum("...ii->...i", scaled)[...] = 1
     return scaled
 
 
 def _like_sigma(fit: "Fit", name: str, draws: np.ndarray) -> Derived:
-    naming = Naming({name: fit._problem.axes["Sigma"]}, fit._problem.labels)
-    return Derived(name, draws, naming, fit._sweeps)
+    unmodelled = np.einsum("...ii->...i", fit._run.draws["Sigma"][0, 0]) == 0
+    draws[:, :, unmodelled[..., :, None] | unmodelled[..., None, :]] = np.nan
+    return _derived(fit, name, draws, fit._problem.axes["Sigma"], {})
+
+
+def _derived(
+    fit: "Fit", name: str, draws: np.ndarray, axes: tuple[str, ...], labels: dict[str, list]
+) -> Derived:
+    naming = Naming({name: axes}, {**fit._problem.labels, **labels}, {name: np.isnan(draws[0, 0])})
+    return Derived(name, draws, naming, fit)
 
 
 def _for_each(function: Callable, draws: Mapping[str, np.ndarray]) -> np.ndarray:

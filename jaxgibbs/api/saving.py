@@ -29,6 +29,11 @@ _LOWER_RECORDS: dict[str, type] = {
     "units": Units,
     "canonical prior": Canonical,
 }
+# These belong to the process that made the fit, or hold code.
+_SESSION_OPTIONS: dict[str, Any] = {
+    **dict.fromkeys(["device", "progress", "quantities", "shard", "checkpoint"]),
+    "resume": False,
+}
 for _tag, _record in _LOWER_RECORDS.items():
     stored(_tag)(_record)
 
@@ -37,10 +42,11 @@ def save(fit: "Fit", path: str | os.PathLike, include_data: bool) -> None:
     fit = fit if include_data else fit._without_rows()
     if not is_stored(fit._problem):
         raise InputError("This model cannot be saved. Save `fit.draws` or `fit.to_arviz()`.")
+    kept = list(fit._run.draws) if fit._run.moments else None
     content = {
         "problem": fit._problem,
         "run": fit._run,
-        "options": replace(fit._options, device=None, progress=None, quantities=None),
+        "options": replace(fit._options, **_SESSION_OPTIONS, keep=kept),
         "table": fit._table,
         "finishing": fit._finishing.storable(),
         "warnings": fit._warnings,

@@ -36,11 +36,7 @@ def summary_table(
     """Return one row for each entry. Values kept as moments only have no interval or tail ESS."""
     tables, groups = [], options.num_superchains
     if run.draws:
-        draws, names = flatten(problem, run.draws)
-        summary = diagnostics.summarize(draws, prob, interval)
-        if groups:
-            summary = summary._replace(rhat=diagnostics.nested_rhat(draws, groups))
-        tables.append(pd.DataFrame(summary._asdict(), names))
+        tables.append(summary_of_draws(*flatten(problem, run.draws), prob, interval, groups))
     for name, moments in run.moments.items():
         mean, sd, *_ = RunningMoments.of(moments)
         rhat, ess = moments.agreement(groups)
@@ -48,6 +44,19 @@ def summary_table(
         values, names = flatten(problem, {name: np.stack(list(columns.values()))}, leading=1)
         tables.append(pd.DataFrame(values.T, names, list(columns)))
     return pd.concat(tables).reindex(columns=diagnostics.Summary._fields)
+
+
+def summary_of_draws(
+    draws: np.ndarray,
+    names: list[str],
+    prob: float,
+    interval: Literal["eti", "hdi"],
+    num_superchains: int | None,
+) -> pd.DataFrame:
+    summary = diagnostics.summarize(draws, prob, interval)
+    if num_superchains:
+        summary = summary._replace(rhat=diagnostics.nested_rhat(draws, num_superchains))
+    return pd.DataFrame(summary._asdict(), names)
 
 
 def convergence_sentence(run: Run, options: RunOptions | None = None) -> str:
