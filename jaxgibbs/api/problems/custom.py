@@ -22,12 +22,17 @@ from jaxgibbs.tables import Table
 
 # It is equal to itself alone, so each run traces the user's functions anew: they may read globals
 # that have changed since the last.
-@dataclass(frozen=True, eq=False)
 class CheckedModel:
     """A user's model, with its state held to one precision and its mistakes named."""
 
-    model: Any
-    dtype: np.dtype
+    def __init__(self, model: Any, dtype: np.dtype) -> None:
+        self.model, self.dtype = model, dtype
+
+    def __repr__(self) -> str:
+        """Name the model alike in every process, which is how a checkpoint recognises it."""
+        if isinstance(self.model, Sweep):
+            return f"Sweep of {[update.names for update in self.model.updates]}"
+        return str(getattr(self.model.step, "__qualname__", type(self.model).__qualname__))
 
     def init(self, key: Array, prior: Any, data: Any) -> Any:
         state = jax.tree.map(jnp.asarray, self.model.init(key, prior, data))
