@@ -39,9 +39,14 @@ class RunOptions:
     checkpoint: Any = None  # a folder
     checkpoint_every: float = 30.0  # seconds
     resume: bool = False
+    start: str | None = None
 
     def __post_init__(self) -> None:
         self._check_scaling()
+        if self.start not in (None, "mode"):
+            raise InputError(
+                f"`start` is {self.start!r}. Give 'mode', or None for scattered starts."
+            )
         checked = {
             "num_chains": whole_number("num_chains", self.num_chains, 1),
             "thinning": whole_number("thinning", self.thinning, 1),

@@ -5,14 +5,15 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from jaxgibbs.cli import model_options, run_options
+from jaxgibbs.cli import model_options, run_options, scale_options
 
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
 
 _NAMES_SHOWN = 6
 _COLUMNS_SHOWN = 40
-_FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | {"m": "-m"}
+_FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | scale_options.FLAG_OF_OPTION
+_FLAGS["m"] = "-m"
 
 
 def say(*lines: str) -> None:
