@@ -71,7 +71,21 @@ def _each_group(model: Any, function: Callable, keys: Array, numbers: Array, *st
 
 
 def _for_chains(model: Any, function: Callable, axes: tuple) -> Callable:
-    return function if getattr(model, "CHAINS_LAST", False) else jax.vmap(function, axes, -1)
+    if getattr(model, "CHAINS_LAST", False):
+        return function
+
+    def batched(*arguments: Any) -> Any:
+        chains = len(arguments[0]) if axes[0] == 0 else jax.tree.leaves(arguments[-1])[0].shape[-1]
+        if chains > 1:
+            return jax.vmap(function, axes, -1)(*arguments)
+        # One chain is spared vmap, under which slices become gathers and both branches run.
+        single = (
+            part if axis is None else jax.tree.map(partial(jnp.squeeze, axis=axis), part)
+            for part, axis in zip(arguments, axes, strict=True)
+        )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*single))
+
+    return batched
 
 
 def _call(function: Callable, arguments: tuple) -> Any:

@@ -1,12 +1,13 @@
 """Split a table, and its options, by the levels of one column."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from jaxgibbs.api.archive import stored
 from jaxgibbs.errors import InputError
@@ -105,10 +106,12 @@ def group_options(
     }
     left_out = [c.name for c in schema.columns if not c.is_modelled and c.type != "conditioned"]
     by = table.names[table.positions(options.by, "by")[0]]
-    censored = options.censored and {
-        label: tuple(_at_rows(side, rows) for side in sides)
-        for label, sides in options.censored.items()
-    }
+    censored = options.censored
+    if isinstance(censored, Mapping):  # what is malformed is refused later, with the other options
+        censored = {
+            label: [_at_rows(side, rows) for side in sides] if is_list_like(sides) else sides
+            for label, sides in censored.items()
+        }
     exclude = [labels[name] for name in (*left_out, by)]
     return replace(options, by=None, types=types, exclude=exclude, censored=censored)
 

@@ -167,6 +167,9 @@ def _merged(lists: Sequence[Sequence[Any]]) -> list[Any]:
     """Unite lists of labels, putting each new one after that which precedes it in its own list."""
     merged: list[Any] = []
     for labels in sorted(dict.fromkeys(map(tuple, lists)), key=len, reverse=True):
+        if set(labels).isdisjoint(merged):
+            merged += labels
+            continue
         at = 0
         for label in labels:
             if label not in merged:

@@ -1,0 +1,53 @@
+import itertools
+from types import SimpleNamespace
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgibbs import priors
+from jaxgibbs.api.problems.regression import set_up
+from jaxgibbs.engine.devices import place
+from jaxgibbs.models import regression
+from jaxgibbs.studies.geweke import geweke
+from jaxgibbs.tables import as_table
+
+
+def sampler_and_design(formula):
+    """Set up one row of each pattern of gaps, and lay all of them out as rows to simulate."""
+    gaps = np.array([*itertools.product([0, np.nan], repeat=3)][:-1])
+    frame = pd.DataFrame(gaps + np.random.default_rng(0).normal(size=(7, 3)), columns=[*"xuy"])
+    frame["g"] = [*"abbabab"]
+    covariates = priors.NormalInverseWishart([0.3, -0.2], 2.0, 6, [[3, 2.4], [2.4, 3]])
+    prior = priors.NormalInverseGamma(0.7, 1.0, 4, 1.5)
+    problem, _ = set_up(as_table(frame), formula, prior, covariates)
+    sampler = problem.sampler(place("cpu", 1), np.dtype(float))
+    sampler.prior.covariates.gram[1, 1] = 3  # or the groups would lie too far apart to overlap
+    rows = regression.make_rows(problem.rows[:, :-1], problem.rows[:, -1], np.arange(7), 2, float)
+    return sampler, sampler.data._replace(rows=rows, patterns=None)
+
+
+def test_geweke_of_metropolis_within_gibbs():
+    sampler, design = sampler_and_design("y ~ x * u + I(x**2) + g + g:u")
+    result = geweke(regression, sampler.prior, design, num_replicates=6000)
+    assert result.passed, result
+
+
+def test_geweke_of_the_jointly_normal_sweep():
+    sampler, design = sampler_and_design("y ~ x + u + g")
+    patterns = sampler.data.patterns
+    (tiles,) = patterns.looped
+    tiles = type(tiles)(*(part[:1] for part in tiles[:-1]), tiles.used)
+    # Row 0 is complete. The rest are too few to collapse, so each has a lane, and padding is zero.
+    lanes, real = tiles.numbers[0].astype(int) + 1, tiles.counts[0] > 0
+
+    def step(key, prior, data, state):
+        rows = jnp.vstack([data.rows.z, data.rows.outcome])
+        filled = tiles._replace(values=(rows[:, lanes] * real)[None])
+        filled = type(tiles)(*map(jnp.asarray, filled))
+        own = patterns._replace(gram=jnp.outer(rows[:, 0], rows[:, 0]), looped=(filled,))
+        return regression.step(key, prior, data._replace(patterns=own), state)._replace(z=state.z)
+
+    parts = {name: getattr(regression, name) for name in ("simulate", "redraw", "observe")}
+    result = geweke(SimpleNamespace(step=step, **parts), sampler.prior, design, num_replicates=6000)
+    assert result.passed, result
