@@ -78,7 +78,8 @@ def fit_formula(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # separation is reported below
         result = GLM(event, design, family=Binomial()).fit()
-    if not result.converged or (np.abs(result.fittedvalues - event) < _SEPARATED).all():
+        certain = np.abs(result.fittedvalues - event) < _SEPARATED
+    if not result.converged or certain.all():
         raise InputError(
             f"The predictors of {formula!r} separate the outcome perfectly, so the logistic "
             "regression has no estimate. Remove the predictor that does it, or merge rare levels."

@@ -1,7 +1,6 @@
 """Rubin's rules: one inference from the analyses of m completed tables."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np

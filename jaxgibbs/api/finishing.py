@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.api.archive import stored
+from jaxgibbs.api.remarks import column_remarks
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables import (
@@ -35,6 +36,7 @@ class Finishing:
     delta: Mapping[str, Adjustment] = field(default_factory=dict)
     derived: Mapping[str, Callable | None] = field(default_factory=dict)  # None: left in saving
     non_negative: tuple[str, ...] = ()  # unbounded numeric columns with no negative observed value
+    remarks: Mapping[str, str] = field(default_factory=dict)  # column options, in words
 
     @classmethod
     def from_options(cls, table: Table, schema: Schema, options: ModelOptions) -> "Finishing":
@@ -51,6 +53,7 @@ class Finishing:
                 and column.name not in bounded
                 and not (column_numbers(table, column.position) < 0).any()
             ),
+            column_remarks(table, options),
         )
 
     def for_rows(self, rows: slice) -> "Finishing":

@@ -76,6 +76,12 @@ class Imputations(Sequence):
             frames[number] = table if isinstance(table, pd.DataFrame) else _as_frame(table)
         return stack_tables(frames)
 
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the stacked tables, in the format that the path's ending names."""
+        from jaxgibbs.tables.files import write_table
+
+        write_table(self.stacked(), path)
+
     def cells(self, prob: float = 0.95, num_draws: int = 400) -> pd.DataFrame:
         """Return each imputed cell's row, column, posterior mean, sd and interval (low, high).
 
@@ -186,9 +192,8 @@ class Imputations(Sequence):
         return self._imputer.draw(self._draws[number], self.seed, number)
 
     def _mean_gaps(self) -> np.ndarray:
-        wanted = _MEAN_CELLS // max(self._imputer.matrix.size // 5, 1)
-        count = min(max(wanted, _FEWEST_MEAN_DRAWS), _MOST_MEAN_DRAWS)
-        return self._imputer.mean(spread_draws(self.fit, count) or self._draws, self.seed)
+        draws = mean_draws(self.fit, self._imputer.matrix.size) or self._draws
+        return self._imputer.mean(draws, self.seed)
 
     def _complete(self, gaps: np.ndarray) -> Any:
         return self._finishing.complete(self._schema, self._table, self._imputer.matrix, gaps)
@@ -203,6 +208,12 @@ class Imputations(Sequence):
         if new := {name: count for name, count in found.items() if name not in self._negatives}:
             self._negatives |= new
             warn(negative_warning(new))
+
+
+def mean_draws(fit: "Fit", cells: int) -> list[Draw]:
+    """Return the draws that the means of a table with this many cells average over."""
+    wanted = _MEAN_CELLS // max(cells // 5, 1)
+    return spread_draws(fit, min(max(wanted, _FEWEST_MEAN_DRAWS), _MOST_MEAN_DRAWS))
 
 
 def stack_tables(frames: Mapping[int, pd.DataFrame], first_row: int = 0) -> pd.DataFrame:

@@ -81,6 +81,8 @@ def _notes(imputations: "Imputations", column: Column, stay: int) -> list[str]:
     notes = [column.reason + (f": {listing(column.levels, 6)}" if column.levels else "")]
     if column.name in finishing.derived:
         notes = ["recomputed from the imputed columns"]
+    if remark := finishing.remarks.get(column.name):
+        notes = [remark] if column.type == "conditioned" else [*notes, remark]
     if column.name in finishing.delta:
         notes.append(f"imputed values {describe_delta(*finishing.delta[column.name])}")
     return [*notes, f"{stay:,} cells kept empty"] if stay else notes
@@ -93,9 +95,10 @@ def describe_delta(shift: np.ndarray, scale: np.ndarray) -> str:
 
 def _count_sentence(imputations: "Imputations") -> str:
     m, table = len(imputations), imputations._table
+    filled = column_table(imputations)["filled"].sum()
     return (
         f"{m:,} imputation{'s' * (m > 1)} of {table.num_rows:,} x {table.num_columns:,} cells, of "
-        f"which {column_table(imputations)['filled'].sum():,} are filled in; seed {imputations.seed}."
+        f"which {filled:,} are filled in; seed {imputations.seed}."
     )
 
 

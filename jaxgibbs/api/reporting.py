@@ -38,7 +38,9 @@ _PRIORS = {
     "HuangWand": "The prior is Huang and Wand's (2013), on the standardised columns: each "
     "correlation is uniform and each standard deviation half-t, and the means have wide normal "
     "priors. It is weak, but shrinks associations when there are few observed rows per column.",
-    "Jeffreys": "Jeffreys' prior is flat in the means and |Sigma|^(-(p + 1) / 2) in the covariance.",
+    "Jeffreys": "Jeffreys' prior is flat in the means, and |Sigma|^(-(p + 1) / 2) in Sigma.",
+    "shared-scale": "The components' covariances are inverse-Wishart about a scale that they share "
+    "and that is learned from the data, which keeps a small component from collapsing.",
     "Uniform": "The prior is flat in the means and the covariance.",
     "Ridge": "The ridge prior shrinks correlations towards zero, and is flat in the means.",
     "SemiConjugate": "The prior, as given, is normal for the means and, independently, "
@@ -121,17 +123,14 @@ def _settings(imputations: "Imputations") -> dict[str, str]:
 
 
 def _methods(imputations: "Imputations", missing: np.ndarray) -> str:
-    fit, finishing, verdict = (
-        imputations.fit,
-        imputations._finishing,
-        imputations.fit._run.convergence,
-    )
+    fit, finishing = imputations.fit, imputations._finishing
+    verdict = fit._run.convergence
     assert verdict is not None
     rows, incomplete = len(missing), int(missing.any(axis=1).sum())
     sentences = [
-        f"Of {rows:,} rows, {incomplete:,} ({incomplete / rows:.1%}) lacked a value in at least one "
-        f"of the {missing.shape[1]:,} modelled variables; {missing.mean():.1%} of their values "
-        "were missing.",
+        f"Of {rows:,} rows, {incomplete:,} ({incomplete / rows:.1%}) lacked a value in at least "
+        f"one of the {missing.shape[1]:,} modelled variables; {missing.mean():.1%} of those "
+        "variables' values were missing.",
         f"We drew {len(imputations):,} imputation{'s' * (len(imputations) > 1)} from the posterior "
         f"predictive distribution of a {_model_phrase(fit)}, assuming that values were "
         "missing at random.",
@@ -140,8 +139,15 @@ def _methods(imputations: "Imputations", missing: np.ndarray) -> str:
         sentences.append(
             f"The model was fitted to a table of {imputations._schema.num_rows:,} rows."
         )
+    remarks: dict[str, list[str]] = {}
+    for name, remark in finishing.remarks.items():
+        remarks.setdefault(remark, []).append(name)
     sentences += [
-        f"To depart from that assumption, imputed values of {name} were {describe_delta(*pair)}."
+        f"{'Each of' if names[1:] else 'The variable'} {', '.join(names)} was {remark}."
+        for remark, names in remarks.items()
+    ]
+    sentences += [
+        f"As a sensitivity analysis, imputed values of {name} were {describe_delta(*pair)}."
         for name, pair in finishing.delta.items()
     ]
     if finishing.derived:

@@ -96,8 +96,7 @@ def cell_table(
     count = whole_number("num_draws", num_draws, 2)
     schema, table, gaps = imputations._schema, imputations._table, Gaps(imputations)
     summary, derived = RunningSummary(count, prob), _OtherCells(imputations, count, prob)
-    raw_centre = imputations._mean_gaps()
-    centre = gaps.finished(raw_centre)
+    centre = gaps.finished(imputations._mean_gaps())
     sizes = np.array([len(column.levels) for column in schema.modelled])[gaps.columns]
     numbers, levels = (~np.isnan(centre) & kind for kind in (sizes == 0, sizes > 0))
     counts = _LevelCounts(sizes[levels])
@@ -127,9 +126,11 @@ def cell_table(
 
 
 def _draws(imputations: "Imputations", count: int) -> Iterator[np.ndarray]:
-    draws = spread_draws(imputations.fit, count) or imputations._draws
-    for number, parameters in enumerate(islice(cycle(draws), count), len(imputations)):
-        yield imputations._imputer.draw(parameters, imputations.seed, number)
+    imputer, seed = imputations._imputer, imputations.seed
+    draws = list(islice(cycle(spread_draws(imputations.fit, count) or imputations._draws), count))
+    if hasattr(imputer, "successive_draws"):  # an imputer that iterates can start from its last
+        return imputer.successive_draws(draws, seed)
+    return (imputer.draw(parameters, seed, number) for number, parameters in enumerate(draws))
 
 
 class _OtherCells:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.api.finishing import unmodelled_columns
 from jaxgibbs.api.imputations import Imputations
 from jaxgibbs.api.modelling import set_up
 from jaxgibbs.api.sampling import impute
@@ -17,6 +18,7 @@ from jaxgibbs.options import ModelOptions, RunOptions, resolve_seed, split_optio
 from jaxgibbs.studies.downstream import Task, typical_values
 from jaxgibbs.studies.hiding import Hider, without_cells
 from jaxgibbs.tables import Schema, Table, as_table, encode
+from jaxgibbs.tables.covariates import covariate_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -193,18 +195,16 @@ def _task(
     def is_target(label: Any) -> bool:
         return label is not None and target in table.positions(label, "options")
 
-    if is_target(model.cluster) or is_target(model.by):
-        raise InputError("The `target` is unknown in new rows, so it cannot be `cluster` or `by`.")
+    if any(map(is_target, [model.cluster, model.by, *covariate_labels(table, model.covariates)])):
+        raise InputError(
+            "The `target` is unknown in new rows, so it cannot be in `covariates`, `cluster` or "
+            "`by`. Remove it from there."
+        )
     options = dict(runner.options)
     for name in _KEYED_BY_COLUMN:
         if options.get(name):
             options[name] = {key: x for key, x in options[name].items() if not is_target(key)}
-    for name in ("exclude", "covariates"):
-        labels = options.get(name)
-        if pd.api.types.is_list_like(labels):
-            options[name] = [label for label in labels if not is_target(label)]
-        elif labels in table.labels and is_target(labels):
-            del options[name]
+    options["exclude"] = [x for x in unmodelled_columns(table, model) if not is_target(x)]
     runner.input_options = options
     cluster = [] if model.cluster is None else table.positions(model.cluster, "cluster")
     features = [

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.plan.patterns import group_rows
 from jaxgibbs.tables import as_table, encode, infer_schema
 
 
@@ -35,8 +36,12 @@ def little_test(data: Any, *, types: Any = None, exclude: Any = ()) -> LittleTes
     used = [j for j, column in enumerate(schema.modelled) if column.type != "nominal"]
     matrix = encode(schema, table)[:, used]
     matrix = matrix[~np.isnan(matrix).all(axis=1)]
-    patterns, members = _patterns(~np.isnan(matrix))
-    if (df := int(patterns.sum()) - len(used)) <= 0:
+    df = 0
+    if used:
+        order, starts, sizes = group_rows(np.isnan(matrix))
+        patterns = ~np.isnan(matrix[order[starts]])
+        df = int(patterns.sum()) - len(used)
+    if df <= 0:
         raise InputError(
             "Little's test compares patterns of gaps that share a column, and this table has no "
             "two such patterns. It needs two or more columns of numbers, and a missing cell."
@@ -44,23 +49,14 @@ def little_test(data: Any, *, types: Any = None, exclude: Any = ()) -> LittleTes
     names = [schema.modelled[j].name for j in used]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        mode = em(pd.DataFrame(matrix, columns=names), types=dict.fromkeys(names, "continuous"))
+        mode = em(pd.DataFrame(matrix, columns=names))
+    if left_out := [name for name in names if name not in mode.columns]:
+        raise InputError(f"Column {left_out[0]!r} looks like an ID. Name it in `exclude`.")
     scale = np.sqrt(np.diag(mode.Sigma))
-    correlation = np.asarray(mode.Sigma) / np.outer(scale, scale)
-    totals = np.zeros(patterns.shape)
-    np.add.at(totals, members, np.nan_to_num((matrix - np.asarray(mode.theta)) / scale))
+    correlation = mode.Sigma / np.outer(scale, scale)
+    totals = np.add.reduceat((matrix[order] - mode.theta) / scale, starts)
     statistic = sum(
         total[seen] @ np.linalg.solve(correlation[np.ix_(seen, seen)], total[seen]) / size
-        for seen, total, size in zip(patterns, totals, np.bincount(members), strict=True)
+        for seen, total, size in zip(patterns, totals, sizes, strict=True)
     )
     return LittleTest(float(statistic), df, float(chdtrc(df, statistic)), len(patterns))
-
-
-def _patterns(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct rows of a mask, and which of them each row is."""
-    if not observed.size:
-        return observed[:0], np.empty(0, int)
-    packed = np.ascontiguousarray(np.packbits(observed, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, first, members = np.unique(keys, return_index=True, return_inverse=True)
-    return observed[first], members

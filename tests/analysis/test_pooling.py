@@ -124,7 +124,7 @@ def test_every_form_of_input_gives_one_answer(full):
         pool(pd.DataFrame(params), pd.DataFrame(variances).iloc[:, ::-1], 55),
         pool(params, [cov.iloc[::-1, ::-1] for cov in covariances], 55),
         pool(params, np.array(covariances), [55] * 5),
-        pool(zip(params, covariances, strict=True), 55),
+        pool(zip(params, covariances, strict=True), df_complete=55),
         pool((dict(q), dict(u), 55) for q, u in zip(params, variances, strict=True)),
     ]:
         pd.testing.assert_frame_equal(pooled, expected)
