@@ -19,6 +19,7 @@ from jaxgibbs.api.streaming.filling import MEAN, ORIGINAL, Filler
 from jaxgibbs.api.streaming.first_pass import Surveyed
 from jaxgibbs.api.streaming.output import Parts, check_stackable, second_pass
 from jaxgibbs.api.streaming.settings import StreamOptions
+from jaxgibbs.api.streaming.workers import delayed_call
 from jaxgibbs.engine.memory import fits, format_bytes
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.options import resolve_seed, whole_number
@@ -172,10 +173,8 @@ class StreamedImputations(Sequence):
 
     def _table(self, filler: Filler, number: int) -> Any:
         surveyed = self._surveyed
-        if (frame := surveyed.table.frame) is not None:
-            task = _PartitionTask(filler, surveyed.first_rows, number)
-            meta = filler.partition(frame._meta, range(0), number)
-            return frame.map_partitions(task.run, meta=meta, enforce_metadata=False)
+        if surveyed.table.frame is not None:
+            return self._lazy_table(filler, number)
         needed = 2 * 8 * surveyed.survey.num_rows * len(filler.layout)
         if not fits(needed):
             raise InputError(
@@ -184,6 +183,19 @@ class StreamedImputations(Sequence):
             )
         return pd.concat(self._frames(filler, number))
 
+    def _lazy_table(self, filler: Filler, number: int) -> Any:
+        """Bind each partition to its rows' numbers: Dask's optimiser renumbers partitions."""
+        import dask.dataframe
+
+        table, starts = self._surveyed.table, self._surveyed.first_rows
+        parts = [
+            delayed_call(filler.partition, (piece, range(*starts[index : index + 2]), number))
+            for index, piece in enumerate(table.pieces)
+        ]
+        meta = filler.partition(table.frame._meta, range(0), number)
+        divisions = table.frame.divisions if table.frame.npartitions == len(parts) else None
+        return dask.dataframe.from_delayed(parts, meta, divisions, verify_meta=False)
+
     def _frames(self, filler: Filler, number: int) -> Iterator[pd.DataFrame]:
         starts = self._surveyed.first_rows
         for index, piece in enumerate(self._surveyed.table.pieces):
@@ -191,12 +203,3 @@ class StreamedImputations(Sequence):
                 piece, range(*starts[index : index + 2]), [number]
             ):
                 yield to_frame(next(versions)).set_axis(pd.RangeIndex(start, start + len(chunk)))
-
-
-class _PartitionTask:
-    def __init__(self, filler: Filler, first_rows: list[int], number: int) -> None:
-        self.filler, self.first_rows, self.number = filler, first_rows, number
-
-    def run(self, frame: pd.DataFrame, partition_info: Any = None) -> pd.DataFrame:
-        index = partition_info["number"]
-        return self.filler.partition(frame, range(*self.first_rows[index : index + 2]), self.number)

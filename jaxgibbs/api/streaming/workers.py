@@ -13,6 +13,8 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from jaxgibbs.api.streaming.settings import StreamOptions
 from jaxgibbs.errors import InputError, import_extra
 
@@ -69,6 +71,7 @@ def open_workers(settings: StreamOptions, partitions: bool) -> Iterator[Map]:
             threads = max(sum(client.nthreads().values()), 1)
             yield partial(_map_in_order, partial(client.submit, pure=False), threads)
         else:
+            stack.enter_context(threadpool_limits(1, "blas"))  # each core has a piece already
             pool = ThreadPoolExecutor(settings.threads)
             stack.callback(pool.shutdown, cancel_futures=True)
             yield partial(_map_in_order, pool.submit, settings.threads)
@@ -96,8 +99,15 @@ def _map_partitions(client: Any, function: Callable, tasks: Iterable[tuple]) -> 
         _PARTITIONS_AT_ONCE, _TASKS_A_THREAD * sum(client.nthreads().values()) if client else 0
     )
     while batch := list(islice(tasks, size)):
-        calls = [dask.delayed(_call)(_Task(function, task[1:]), task[0]) for task in batch]
+        calls = [delayed_call(function, task) for task in batch]
         yield from dask.compute(*calls, scheduler=client)
+
+
+def delayed_call(function: Callable, task: tuple) -> Any:
+    """Call a function lazily on a delayed partition, the task's first argument."""
+    import dask
+
+    return dask.delayed(_call)(_Task(function, task[1:]), task[0])
 
 
 class _Task:

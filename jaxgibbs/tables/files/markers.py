@@ -1,6 +1,6 @@
 """Decide which cells mean "missing": markers, the user's codes, and codes to warn about."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 import pandas as pd
@@ -98,11 +98,11 @@ def apply_declared(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     return frame
 
 
-def without_declared(table: pa.Table, options: ReadOptions) -> pa.Table:
-    """Do what `apply_declared` does, to an Arrow table."""
+def without_declared(table: pa.Table, options: ReadOptions, spared: Container[str]) -> pa.Table:
+    """Do what `apply_declared` does, to an Arrow table. Row names are `spared`."""
     for j, name in enumerate(table.column_names if options.na else ()):
         column = table.column(j).to_pandas()
-        if column.dtype.kind in "bmM" or pa.types.is_boolean(table.field(j).type):
+        if name in spared or column.dtype.kind in "bmM" or pa.types.is_boolean(table.field(j).type):
             continue
         if (hits := column.isin(_declared_values(name, column, options))).any():
             kept = pa.array(np.arange(len(hits)), mask=hits.to_numpy(bool))

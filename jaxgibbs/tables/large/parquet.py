@@ -49,7 +49,7 @@ class ParquetReader(Reader):
             raise _unreadable(path, error) from error
 
     def typed(self, raw: pa.Table) -> pa.Table:
-        return markers.without_declared(raw, self.options)
+        return markers.without_declared(raw, self.options, self.carried)
 
     def settled(self, raw: pa.Table, log: Log) -> Reader:
         report_doubts(self.typed(raw).drop_columns(self.carried).to_pandas(), self.options, log)

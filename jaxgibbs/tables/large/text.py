@@ -70,7 +70,7 @@ class TextReader(Reader):
             if name not in self.carried:
                 column = self._typed(name, cells.split_markers(name, column, self.options))
             columns[name] = column.cast(pa.int64()) if name in self.whole else column
-        return markers.without_declared(pa.table(columns), self.options)
+        return markers.without_declared(pa.table(columns), self.options, self.carried)
 
     def study(self, raw: pa.Table) -> tuple[pa.Table, list[int]]:
         columns = [column.combine_chunks() for column in raw.columns]
@@ -92,7 +92,7 @@ class TextReader(Reader):
                 pc.utf8_trim_whitespace(columns[j]) if self.options.keep_spaces else columns[j]
             )
             rows += [pc.index(trimmed, spelling).as_py() for spelling in set(spellings)]
-        return markers.without_declared(pa.table(typed), self.options), rows
+        return markers.without_declared(pa.table(typed), self.options, self.carried), rows
 
     def settled(self, raw: pa.Table, log: Log) -> "TextReader":
         columns = [column.combine_chunks() for column in raw.columns]
