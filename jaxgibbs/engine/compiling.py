@@ -15,6 +15,7 @@ from jaxgibbs.engine import program_cache
 # Each core runs its own chains, so XLA's splitting of single operations would only add hand-offs.
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,  # the default is 256; narrower processors ignore it
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
