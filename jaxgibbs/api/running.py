@@ -21,7 +21,7 @@ from jaxgibbs.options import RunOptions
 _SHARDED_BYTES = 2**25
 _SHAPING_OPTIONS = (
     "seed", "num_chains", "num_superchains", "num_warmup", "num_samples", "thinning", "max_sweeps",
-    "dtype", "keep", "quantities",
+    "dtype", "keep", "quantities", "start",
 )  # fmt: skip
 
 
@@ -32,7 +32,18 @@ class _OfDraw:
     function: Callable
 
     def __call__(self, key: Any, values: Any) -> Any:
+        self._check_indices(values)
         return jnp.asarray(self.function(values), float)
+
+    def _check_indices(self, values: Any) -> None:
+        """JAX lets an index that is out of range pass, and NumPy does not."""
+        try:
+            with np.errstate(all="ignore"):
+                self.function({name: np.ones(value.shape) for name, value in values.items()})
+        except IndexError as error:
+            raise InputError(f"A function in `quantities` failed on a draw: {error}.") from error
+        except Exception:  # it need not work on NumPy's arrays
+            return
 
 
 def run_problem(problem: Problem, options: RunOptions, goal: Standard, earlier: Run | None) -> Run:
@@ -49,19 +60,28 @@ def run_problem(problem: Problem, options: RunOptions, goal: Standard, earlier: 
     if placement.hosts.size > 1:
         _check_hosts_agree(placement, origin() | {"the layout": (sampler.group, options.shard)})
     if options.checkpoint is None or earlier is not None:
-        return run(sampler, placement, options, goal, earlier)
+        return run(sampler, placement, options, goal, earlier or _first_record(problem, options))
     from jaxgibbs.api.checkpoints import Checkpoint
 
     checkpoint = Checkpoint(options, "chains", origin)
     saved = checkpoint.load()
     if len(set(placement.hosts.gather(saved and saved.sweeps))) > 1:
         raise InputError("The hosts see different checkpoints. Put `checkpoint` on a shared disk.")
-    return run(sampler, placement, options, goal, saved, checkpoint.save)
+    record = saved or _first_record(problem, options)
+    return run(sampler, placement, options, goal, record, checkpoint.save)
 
 
 def shaping(options: RunOptions) -> dict[str, Any]:
     """Return the options that change the draws, by their names in messages."""
     return {f"`{name}`": getattr(options, name) for name in _SHAPING_OPTIONS}
+
+
+def _first_record(problem: Problem, options: RunOptions) -> Run | None:
+    if options.start is None:
+        return None
+    from jaxgibbs.api.starts import around_the_mode
+
+    return around_the_mode(problem, options)
 
 
 def _lay_out(problem: Problem, options: RunOptions) -> tuple[Placement, Sampler]:

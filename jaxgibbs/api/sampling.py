@@ -49,6 +49,8 @@ def sample(
         quantities: {name: JAX function of one draw's dict}, to record beside the parameters.
         num_superchains: Start the chains in this many groups that share a point, and judge them
             by nested R-hat. For many short chains.
+        start: "mode" scatters the chains around EM's posterior mode. None: around the observed
+            means.
         shard: "chains" or "rows": what is shared out over several devices.
         checkpoint: A folder to which the run is saved every `checkpoint_every` seconds.
         resume: Go on from the `checkpoint`.

@@ -1,7 +1,7 @@
 """Where a group of chains runs: on one device, or on all of them with a share of the rows each."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -126,9 +126,11 @@ def sharded_programs(functions: chunk.Functions, mesh: Any) -> tuple[Callable, C
         return stacked(state), buffers
 
     def over_shards(function: Callable, inputs: tuple, outputs: Any) -> Callable:
-        return jax.jit(
-            jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+        each = jax.shard_map(
+            function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
+        # Left to itself, XLA calls an empty array replicated, and the next call refuses it.
+        return jax.jit(each, out_shardings=jax.tree.map(partial(NamedSharding, mesh), outputs))
 
     inputs = _SHARED, _SHARED, _SPLIT
     return (

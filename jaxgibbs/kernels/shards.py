@@ -19,22 +19,28 @@ def total(sums: Any, reduce: Any = lax.psum) -> Any:
     return reduce(sums, ROW_AXIS)
 
 
+def dealt(part: np.ndarray, index: int, count: int, axis: int = 0, padding: int = 0) -> np.ndarray:
+    """Return every `count`-th entry along an axis, from `index`, padded to the longest share."""
+    mine = np.moveaxis(part, axis, 0)[index::count]
+    share = np.full((-(-part.shape[axis] // count), *mine.shape[1:]), padding, part.dtype)
+    share[: len(mine)] = mine
+    return np.ascontiguousarray(np.moveaxis(share, 0, axis))
+
+
+def dealt_count(used: np.ndarray, index: int, count: int) -> np.ndarray:
+    """Return how many of the first `used` entries are dealt to `index`."""
+    return np.array(len(range(index, int(used), count)), used.dtype)
+
+
 def share_of_tiles(tiles: Tiles, batched: bool, index: int, count: int) -> Tiles:
     """Return device `index`'s rows, on the host. The `count` shares have equal shapes.
 
     Looped tiles are many and are dealt out whole. Batched ones are few, so each is dealt by row.
     """
-
-    def dealt(name: str, part: np.ndarray, axis: int) -> np.ndarray:
-        mine = np.moveaxis(part, axis, 0)[index::count]
-        padding = -1 if name in ("slots", "pivots") else 0
-        share = np.full((-(-part.shape[axis] // count), *mine.shape[1:]), padding, part.dtype)
-        share[: len(mine)] = mine
-        return np.ascontiguousarray(np.moveaxis(share, 0, axis))
-
-    arrays = tiles._asdict()
+    arrays, axis = tiles._asdict(), -1 if batched else 0
     used = arrays.pop("used")
-    if not batched:
-        used = np.array(len(range(index, int(used), count)), used.dtype)
-    shares = {name: dealt(name, part, -1 if batched else 0) for name, part in arrays.items()}
-    return Tiles(**shares, used=used)
+    shares = {
+        name: dealt(part, index, count, axis, -1 if name in ("slots", "pivots") else 0)
+        for name, part in arrays.items()
+    }
+    return Tiles(**shares, used=used if batched else dealt_count(used, index, count))

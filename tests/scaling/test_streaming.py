@@ -105,6 +105,12 @@ def test_a_fit_streams_new_rows_and_can_be_extended_and_saved(path, streamed, in
     assert_same_tables(jg.load(tmp_path / "fit.zip").impute(3, table(), seed=5)[0], in_memory[0])
 
 
+def test_transformed_columns_stream_too(path):
+    options = {"m": 2, "transforms": {"b": "log", "c": "sqrt"}, **RUN}
+    streamed = jg.impute(path, memory="1MB", **options)
+    assert_same_tables(streamed[1], jg.impute(table(), **options)[1])
+
+
 def test_a_small_file_is_read_whole(path, in_memory):
     small = jg.impute(path, m=3, **RUN)
     assert type(small) is jg.Imputations
@@ -152,7 +158,9 @@ def test_the_warnings_are_those_of_the_in_memory_run(tmp_path):
         ({"sex": ["f", "m"] * 3000}, {}, "'sex' are binary.*`exclude`.*`stream` off"),
         ({"flag": [0] * 5000 + [1] * 1000}, {}, "'flag' are binary"),
         ({"a": [*np.arange(5500) / 2, *[np.inf] * 500]}, {}, "'a' has.*infinite.*row 5500"),
-        ({}, {"transforms": {"b": "log"}}, "does not take `transforms`"),
+        ({}, {"bounds": {"b": (0, None)}}, "does not take `bounds`"),
+        ({"b": np.r_[1:5001, -1, 1:1000]}, {"transforms": {"b": "log"}}, "-1 in row 5000"),
+        ({"b": np.arange(6000) % 9}, {"transforms": {"b": "sqrt"}}, "'b' has zeros"),
         ({}, {"delta": {"a": np.zeros(6000)}}, "value for each row"),
         ({}, {"exclude": ["e"]}, "`exclude` names 'e'"),
         ({}, {"memory": "lots"}, "`memory` is 'lots'"),

@@ -31,7 +31,7 @@ def lines(early, late=(), sep=",", header=("x", "y", "z")):
 
 def check(path, **options):
     settings = StreamOptions("1MB", read_options=options)
-    surveyed = first_pass(settings.open(path), lambda *_: ((), ()), settings, RunOptions())
+    surveyed = first_pass(settings.open(path), lambda *_: ({}, ()), settings, RunOptions())
     reader, pieces = surveyed.table.reader, surveyed.table.pieces
     assert len(pieces) > 1
     chunks = [to_frame(reader.typed(raw)) for p in pieces for raw in reader.chunks(p, Log())]

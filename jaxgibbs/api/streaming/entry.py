@@ -10,9 +10,10 @@ from jaxgibbs.api.finishing import Finishing
 from jaxgibbs.api.fit import Fit, fit_problem
 from jaxgibbs.api.streaming import modelling
 from jaxgibbs.api.streaming.first_pass import first_pass, head_frame
-from jaxgibbs.api.streaming.refusals import NotStreamable, check_options
+from jaxgibbs.api.streaming.refusals import NotStreamable, check_new_rows, check_options
 from jaxgibbs.api.streaming.results import StreamedFit, StreamedImputations
 from jaxgibbs.api.streaming.settings import StreamOptions, in_memory_bytes
+from jaxgibbs.api.streaming.survey import Planned
 from jaxgibbs.engine.convergence import Standard
 from jaxgibbs.engine.memory import format_bytes
 from jaxgibbs.errors import InputError, warn
@@ -55,7 +56,7 @@ def fit_streamed(
             "how it is read": settings.read_options,
             "`memory`": settings.chunk_cells,
             "`seed`": options.seed,
-            "`types` or `exclude`": (model.types, model.exclude),
+            "`types`, `exclude` or `transforms`": (model.types, model.exclude, model.transforms),
         }
         checkpoint = options.checkpoint and Checkpoint(options, "plan", lambda: origin)
         choose = partial(modelling.choose_columns, model)
@@ -71,23 +72,19 @@ def fit_streamed(
 
 
 def impute_large(fit: Fit, data: Any, m: int, seed: int) -> Any:
-    """Impute new rows that lie in files or in Dask. Any model can, as rows are independent."""
+    """Impute new rows that lie in files or in Dask. Their model need not collapse."""
     settings = getattr(fit, "_settings", StreamOptions())
     if is_dask(data):
         settings = StreamOptions(settings.memory, None, settings.workers, settings.scheduler)
     elif not settings.streams(data):
         return fit.impute(m, read_frame(data, settings.read_options), seed)
     schema, finishing = fit._problem.schema, fit._finishing.for_new_rows()
-    if finishing.derived:
-        raise InputError(
-            "A `derived` column's function may look at the whole table, so it cannot be applied "
-            "to streamed rows. Fit without it, and compute the column afterwards."
-        )
+    check_new_rows(fit._problem, finishing)
 
-    def choose(rows: Any, *_: Any) -> tuple[tuple, tuple]:
+    def choose(rows: Any, *_: Any) -> tuple[Planned, tuple]:
         assert schema is not None
         locate_columns(schema, rows)  # refuses a table that lacks a column
-        return (), ()
+        return {}, ()
 
     surveyed = first_pass(settings.open(data), choose, settings, fit._options)
     for message in surveyed.warnings:

@@ -1,7 +1,7 @@
 """Complete one chunk of a large table, wherever it is: the work of the second pass."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,6 @@ from jaxgibbs.tables.large.excerpt import SomeRows
 from jaxgibbs.tables.large.sources import Reader
 
 ORIGINAL, MEAN = -1, -2  # in place of an imputation's number
-
-_PLAIN_FIELDS = {"schema", "units", "prior", "prior_name", "plan", "overrelaxation", "cells"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +67,7 @@ class Filler:
         return next(self._versions(as_table(frame), rows.start, [number])) if rows else frame
 
     def _versions(self, table: Table, first_row: int, numbers: Iterable[int]) -> Iterator[Any]:
-        complete = (self._by_pattern if _is_plain(self.problem) else self._by_model)(
+        complete = (self._by_pattern if type(self.problem) is NormalProblem else self._by_model)(
             table, first_row
         )
         for number in numbers:
@@ -118,15 +116,6 @@ class Filler:
             if pa.types.is_floating((field := done.field(j)).type):  # any other has no gaps
                 done = done.set_column(j, field, pa.array(values).cast(field.type))
         return done
-
-
-def _is_plain(problem: Problem) -> bool:
-    """Whether the rows are normal as they stand, with one mean."""
-    return type(problem) is NormalProblem and all(
-        getattr(problem, field.name) is field.default
-        for field in fields(problem)
-        if field.name not in _PLAIN_FIELDS
-    )
 
 
 def _check_length(count: int, rows: range) -> None:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from jaxgibbs.api.checkpoints import Checkpoint
 from jaxgibbs.api.streaming.refusals import check_plan_fits
 from jaxgibbs.api.streaming.settings import StreamOptions
-from jaxgibbs.api.streaming.survey import Survey, from_bytes, survey_piece, to_bytes
+from jaxgibbs.api.streaming.survey import Planned, Survey, from_bytes, survey_piece, to_bytes
 from jaxgibbs.api.streaming.workers import Map, open_workers
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
@@ -30,7 +30,7 @@ _HEAD_CELLS, _FEWEST_HEAD_ROWS, _MOST_HEAD_ROWS = 200_000, 200, 2000
 _MOST_ROWS = 2**32  # a row's number picks its noise
 _MOST_ATTEMPTS = 4
 
-Choice = Callable[[SomeRows, Reader, bool], tuple[Sequence[str], Sequence[str]]]
+Choice = Callable[[SomeRows, Reader, bool], tuple[Planned, Sequence[str]]]
 """Takes typed rows, their reader, and whether they stand for the whole table or only for its head.
 
 Returns the columns that may come to be modelled, and those that are.
@@ -43,7 +43,7 @@ class Surveyed:
 
     table: LargeTable  # with its final reader
     survey: Survey
-    planned: tuple[str, ...]
+    planned: Planned
     excerpt: SomeRows
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -86,7 +86,7 @@ class _FirstPass:
         self.checkpoint, self.run = checkpoint, run
         self.survey = Survey()
         self.lessons: list[pa.Table] = []  # the excerpts that changed the reading
-        self.planned: tuple[str, ...] = ()
+        self.planned: Planned = {}
         self.head_piece = 0  # the first that has rows
 
     def make(self, choose: Choice) -> Surveyed:
@@ -94,7 +94,7 @@ class _FirstPass:
         head = self._head()
         reader = self.table.reader.settled(head, Log())
         rows = self._labelled(Excerpt(head, np.arange(len(head))), reader)
-        self.planned = tuple(choose(rows, reader, False)[0])
+        self.planned = choose(rows, reader, False)[0]
         if saved:
             self.survey, self.planned = Survey.from_record(saved["survey"]), saved["planned"]
             self.lessons = [from_bytes(lesson) for lesson in saved["lessons"]]
@@ -114,7 +114,7 @@ class _FirstPass:
                 table = replace(self.table, reader=reader)
                 return Surveyed(table, survey, self.planned, rows, tuple(notes), tuple(doubts))
             self.lessons.append(excerpt.raw)
-            self.survey, self.planned = Survey(), tuple(wanted)
+            self.survey, self.planned = Survey(), wanted
         raise InputError(
             f"The way to read {self.table.name} does not settle. Give --decimal and --thousands, "
             "and name its columns of codes with --text."

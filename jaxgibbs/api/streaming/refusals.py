@@ -5,6 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
+from jaxgibbs.api.finishing import Finishing
+from jaxgibbs.api.problem import Problem
 from jaxgibbs.engine.memory import format_bytes
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
@@ -12,7 +14,7 @@ from jaxgibbs.plan.merging import Reduction, merge
 from jaxgibbs.tables import Column
 from jaxgibbs.tables.frames import listing
 
-_STREAMED_OPTIONS = ("prior", "types", "exclude", "overrelaxation", "delta")
+_STREAMED_OPTIONS = ("prior", "types", "exclude", "transforms", "overrelaxation", "delta")
 # Merging a plan, and laying it out in padded tiles, hold about this many times its size.
 _PLAN_COPIES = 8
 
@@ -31,7 +33,7 @@ def check_options(options: ModelOptions) -> None:
         given.append("`delta` with a value for each row")
     if given:
         raise NotStreamable(
-            f"A streamed table gets the plain normal model, which does not take {', '.join(given)}."
+            f"A streamed table gets the normal model, which does not take {', '.join(given)}."
             " Leave that out."
         )
 
@@ -44,6 +46,29 @@ def check_columns(columns: Sequence[Column]) -> None:
             "value for each row, so they cannot be modelled in a streamed table. Name them in "
             "`exclude` to pass them through unfilled, or make those that hold numbers 'continuous' "
             "in `types`."
+        )
+
+
+def check_no_tied_zeros(name: str, transform: str, values: np.ndarray) -> None:
+    if transform == "sqrt" and (values == 0).any():
+        raise NotStreamable(
+            f"Column {name!r} has zeros, which under 'sqrt' in `transforms` may each take a latent "
+            "value, so it cannot be streamed. Leave it untransformed."
+        )
+
+
+def check_new_rows(problem: Problem, finishing: Finishing) -> None:
+    """Refuse a fit under which a row's imputations depend on the rows around it."""
+    if finishing.derived:
+        raise InputError(
+            "A `derived` column's function may look at the whole table, so it cannot be applied "
+            "to streamed rows. Fit without it, and compute the column afterwards."
+        )
+    parts = getattr(problem, "parts", (problem,))
+    if any(getattr(part, "clustering", None) or hasattr(part, "group_column") for part in parts):
+        raise InputError(
+            "The rows of a cluster are imputed together, so they cannot be streamed. Pass tables "
+            "in memory that hold whole clusters."
         )
 
 

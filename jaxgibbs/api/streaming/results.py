@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from jaxgibbs.api.finishing import Finishing, negative_warning
 from jaxgibbs.api.fit import Fit
-from jaxgibbs.api.imputations import Imputations
-from jaxgibbs.api.selection import independent_draws, spread_draws
+from jaxgibbs.api.imputations import Imputations, mean_draws
+from jaxgibbs.api.selection import independent_draws
 from jaxgibbs.api.streaming.filling import MEAN, ORIGINAL, Filler
 from jaxgibbs.api.streaming.first_pass import Surveyed
 from jaxgibbs.api.streaming.output import Parts, check_stackable, second_pass
@@ -160,11 +160,7 @@ class StreamedImputations(Sequence):
     @cached_property
     def _mean_filler(self) -> Filler:
         cells = self._surveyed.survey.num_rows * len(self._filler.schema.modelled)
-        return replace(
-            self._filler,
-            mean_draws=spread_draws(self.fit, min(max(20_000_000 // max(cells // 5, 1), 40), 400))
-            or self._filler.draws,
-        )
+        return replace(self._filler, mean_draws=mean_draws(self.fit, cells) or self._filler.draws)
 
     def _number(self, index: int) -> int:
         if not -len(self) <= operator.index(index) < len(self):

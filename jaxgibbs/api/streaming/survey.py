@@ -1,6 +1,6 @@
 """What the first pass learns from some rows of a table. Surveys of successive rows merge."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,10 @@ from jaxgibbs.tables import column_numbers
 from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.large.excerpt import Excerpt, SomeRows, Study
 from jaxgibbs.tables.large.sources import Reader
+from jaxgibbs.tables.margins import Transform
+
+Planned = Mapping[str, str | None]
+"""The columns to plan, each with the name of its transform, if any."""
 
 _MOST_MESSAGES = 8  # of a kind that every piece may have
 _MOST_WAITING = 16
@@ -71,9 +75,7 @@ class Survey:
         )
 
 
-def survey_piece(
-    piece: Any, number: int, reader: Reader, planned: Sequence[str], head: int
-) -> Survey:
+def survey_piece(piece: Any, number: int, reader: Reader, planned: Planned, head: int) -> Survey:
     """Survey a piece, with a plan of the `planned` columns. Its first `head` rows are all kept."""
     survey, log = Survey(), Log()
     for raw in reader.chunks(piece, log):
@@ -84,7 +86,7 @@ def survey_piece(
         for name in planned:
             if name not in numbers:  # numbers held as text
                 numbers[name] = column_numbers(places, places.names.index(name))
-        columns = [numbers[name] for name in planned]
+        columns = [_on_normal_scale(numbers[name], how) for name, how in planned.items()]
         reductions = (reduce_columns(columns, len(raw)),) if planned else ()
         missing = _count_missing(study._replace(numbers=numbers))
         found = Survey((len(raw),), missing, reductions, (study.excerpt,))
@@ -106,6 +108,11 @@ def to_bytes(table: pa.Table) -> bytes:
 
 def from_bytes(data: Any) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+
+
+def _on_normal_scale(values: np.ndarray, transform: str | None) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # the excerpt shows a value out of range, to be refused
+        return values if transform is None else Transform(transform).forward(values)[1]
 
 
 def _count_missing(study: Study) -> np.ndarray:
