@@ -72,7 +72,7 @@ def draw_stretch(
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """Stretch u about its mean by drawn factors c, and return F, F2 and u (Liu and Sabatti 2000).
 
-    Small intercepts and their variance otherwise hold each other in place. The move is u_j -> c u_j,
+    Small intercepts and their variance otherwise hold each other still. The move is u_j -> c u_j,
     F2's row -> / c and g_j -> c^2 g_j, while B takes up the change in u's mean. The density of c is
     normal in the rows' likelihood, B's prior precisions `ridges` (r2, p) and exp(-rate g_j c^2),
     for `half_t_rates` (p,) = rate x g. A draw from that is accepted by the `floor`'s factor.

@@ -36,6 +36,7 @@ class Cells(NamedTuple):
     gap_counts: Any  # (N, T), falling within a tile
     sides: Any  # (N, S, T): 1 above its rivals and zero, -1 not so, 0 unknown, or KEPT
     num_sided: Any  # (N,): how many of the S the tile's stage keeps
+    num_nominal: Any  # (N,)
     lower: Any  # (N, I, T): places in the table of edges; a cell with equal places is not drawn
     upper: Any  # (N, I, T)
     num_bounded: Any  # (N,)
@@ -51,6 +52,7 @@ class Roles(NamedTuple):
         Any  # (S, M): among the M entries of a row from `rivals_start`, the same column's others
     )
     rivals_start: Any  # (S,)
+    nominal: Any  # the place among the S of each nominal column's first latent
     bounded: Any  # (I,): ordinal latents, and variables with cells that are intervals
     batched: Any  # None for the CPU's looped solver; else any scalar
 
@@ -70,7 +72,7 @@ def draw_cells(
 
     If the rows of cluster c are shifted by u_c, then `pulls` (p, clusters) holds Omega u.
     """
-    weights, keys = stage_weights(factor, roles.depths), split(key, 3)
+    weights, keys = stage_weights(factor, roles.depths), split(key, 4)
     _, slots, size = cells.gaps.shape
     work = missing.workspace(slots, size, 1, rows.dtype) if roles.batched is None else None
 
@@ -85,6 +87,8 @@ def draw_cells(
             row = _draw_bounded(keys[1], tile, roles, edges, own, pull, row)
         if len(roles.sided):
             row = _draw_sided(keys[2], tile, roles, own, pull, row)
+        if len(roles.nominal):
+            row = _shift_nominal(keys[3], tile, roles, own, pull, row)
         return put(rows, row, number), work, summarise(summary, tile, row)
 
     rows, _, summary = lax.fori_loop(np.int32(0), used, visit, (rows, work, summary))
@@ -163,3 +167,36 @@ def _draw_sided(
         return put(row, jnp.where(side == KEPT, old, mean + sign * z * (1 / root)), first + j)
 
     return lax.fori_loop(np.int32(0), tile.num_sided, draw, row)
+
+
+def _shift_nominal(
+    key: Array, tile: Cells, roles: Roles, weights: Array, pull: Array | None, row: Array
+) -> Array:
+    """Shift all the latents of a nominal column together; the largest must keep its sign.
+
+    They are differences from the first level's utility, so this is that utility's own update.
+    """
+    first, width = len(row) - len(weights), roles.rivals.shape[1]
+
+    def draw(number: Array, row: Array) -> Array:
+        i = take(roles.nominal, number)
+        start, side = take(roles.rivals_start, i), take(tile.sides, i)
+        members = take(roles.rivals, i) | (
+            start + jnp.arange(width) == first + take(roles.sided, i)
+        )
+        direction = jnp.zeros(len(row), row.dtype)
+        direction = lax.dynamic_update_slice_in_dim(direction, members.astype(row.dtype), start, 0)
+        own = lax.dot(direction[first:], weights, precision="highest")
+        slope = lax.dot(own, row, precision="highest")
+        if pull is not None:
+            slope -= lax.dot(direction[first:], pull, precision="highest")
+        spread = lax.rsqrt(jnp.sum(own * direction))
+        near, mean = lax.dynamic_slice_in_dim(row, start, width), -slope * spread**2
+        largest = jnp.where(members[:, None], near, -np.inf).max(axis=0)
+        sign = jnp.where(largest > 0, 1, -1).astype(row.dtype)
+        lower = jnp.where(side == 0, -np.inf, -sign * (largest + mean) / spread)
+        z = truncated.above(lower, uniform_at(key, i, tile.numbers, row.dtype))
+        shift = jnp.where(members[:, None] & (side != KEPT), mean + sign * z * spread, 0)
+        return lax.dynamic_update_slice_in_dim(row, near + shift, start, 0)
+
+    return lax.fori_loop(np.int32(0), tile.num_nominal, draw, row)

@@ -55,6 +55,11 @@ def prior_df(prior: Prior, blocks: Blocks) -> tuple[Array, Array]:
     return size, size * (prior.df - len(size) + blocks.first.astype(size.dtype) + size)
 
 
+def block_gammas(key: Array, blocks: Blocks, shapes: Array) -> Array:
+    """Draw standard gamma variates (2, p). A block's variables have one index, and share theirs."""
+    return variates.gamma_at(key, 0, 2 * blocks.first + np.arange(2)[:, None], shapes)
+
+
 def draw_half_t_and_factor(
     key: Array, prior: Prior, blocks: Blocks, grams: Array, factor: Array, overrelaxation: Array
 ) -> tuple[Array, Array]:
@@ -65,8 +70,7 @@ def draw_half_t_and_factor(
     key_gamma, key_normal = variates.split(key)
     size, df = prior_df(prior, blocks)
     shapes = jnp.stack([1 + size * jnp.abs(prior.df), df + size * blocks.counts]) / 2
-    # The variables of a block have one index, and so share their variates.
-    gammas = variates.gamma_at(key_gamma, 0, 2 * blocks.first + np.arange(2)[:, None], shapes)
+    gammas = block_gammas(key_gamma, blocks, shapes)
     trace = block_sums(blocks, jnp.sum(factor[-len(size) :] ** 2, axis=1))
     half_t = gammas[0] / (prior.rate + prior.weight * trace)
     seen = jnp.einsum("sab,sg->abg", grams, blocks.stages, precision="highest")

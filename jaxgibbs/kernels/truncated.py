@@ -7,12 +7,13 @@ vectorised loops without branches. Where Q(a) would underflow, z^2 - a^2 is expo
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels.variates import _polynomial, log
+from jaxgibbs.kernels.variates import log
 
 # Q(x) exp(x^2 / 2) for x up to 38, from the highest power down.
 _MILLS = (
@@ -29,12 +30,14 @@ _QUANTILE = (
      1.533758155698729, 2.0930400850775506, 1.0),
 )  # fmt: skip
 _FAR = {np.dtype(np.float64): 30.0, np.dtype(np.float32): 10.0}
-_NO_MASS = 38.0
+_MARGIN = 2.0  # past the far limit by this, Q is nothing beside Q(limit), yet does not underflow
 
 
 def above(lower: Array, uniform: Array) -> Array:
     """Map uniform variates to standard normal ones above `lower`, which may be minus infinity."""
-    return jnp.maximum(_invert(lower, uniform * _upper_tail(lower), uniform), lower)
+    top, bottom = _upper_tail(lower)
+    tail = uniform * jnp.where(_is_far(lower), bottom, top) / bottom
+    return jnp.maximum(_invert(lower, tail), lower)
 
 
 def between(lower: Array, upper: Array, uniform: Array) -> Array:
@@ -42,34 +45,41 @@ def between(lower: Array, upper: Array, uniform: Array) -> Array:
     # Upper tail probabilities keep their digits, so an interval left of zero is mirrored.
     mirrored = lower < -upper
     a, b = jnp.where(mirrored, -upper, lower), jnp.where(mirrored, -lower, upper)
-    beyond = _upper_tail(b)
-    tail = beyond + uniform * (_upper_tail(a) - beyond)
-    far = jnp.maximum(a, 1)
-    ratio = jnp.exp(jnp.minimum((far - b) * (far + b), 0) * _far_rate(far))
-    z = jnp.clip(_invert(a, tail, ratio + uniform * (1 - ratio)), a, b)
+    far, safe = _is_far(a), jnp.maximum(a, 1)
+    ratio = jnp.exp(jnp.minimum((safe - b) * (safe + b), 0) * (1 + 1 / (safe * safe)) / 2)
+    start, end = jnp.divide(*_upper_tail(a)), jnp.divide(*_upper_tail(b))
+    start, end = jnp.where(far, 1, start), jnp.where(far, ratio, end)
+    z = jnp.clip(_invert(a, end + uniform * (start - end)), a, b)
     return jnp.where(mirrored, -z, z)
 
 
-def _upper_tail(x: Array) -> Array:
-    size = jnp.minimum(jnp.abs(x), _NO_MASS)
-    tail = jnp.exp(-size * size / 2) * _rational(_MILLS, size)
-    return jnp.where(x > 0, tail, 1 - tail)
+def _is_far(lower: Array) -> Array:
+    return lower > _FAR[lower.dtype]
 
 
-def _invert(lower: Array, tail: Array, share: Array) -> Array:
-    """Return z from Q(z) = `tail` or, if `lower` is far out, from Q(z) / Q(lower) = `share`."""
-    far, info = lower > _FAR[lower.dtype], np.finfo(lower.dtype)
-    smaller = jnp.where(tail < 0.5, tail, jnp.maximum(1 - tail, info.epsneg))
-    depth = -log(jnp.maximum(jnp.where(far, share, smaller), info.tiny))
-    root = jnp.sqrt(jnp.where(far, lower * lower + depth / _far_rate(lower), 2 * depth))
-    size = _rational(_QUANTILE, root - math.sqrt(2 * math.log(2)))
-    return jnp.where(far, root, jnp.where(tail < 0.5, size, -size))
+def _upper_tail(x: Array) -> tuple[Array, Array]:
+    """Return Q(x) as a fraction: XLA computes a quotient once, but repeats a product."""
+    size = jnp.minimum(jnp.abs(x), _FAR[x.dtype] + _MARGIN)
+    top, bottom = (_polynomial(part, size) for part in _MILLS)
+    top *= jnp.exp(-size * size / 2)
+    return jnp.where(x > 0, top, bottom - top), bottom
 
 
-def _far_rate(lower: Array) -> Array:
-    return (1 + 1 / (lower * lower)) / 2
+def _invert(lower: Array, tail: Array) -> Array:
+    """Return z from Q(z) = `tail` or, if `lower` is far out, from Q(z) / Q(lower) = `tail`."""
+    far, info = _is_far(lower), np.finfo(lower.dtype)
+    is_upper = far | (tail < 0.5)
+    smaller = jnp.where(is_upper, jnp.maximum(tail, info.tiny), jnp.maximum(1 - tail, info.epsneg))
+    depth, square = -2 * log(smaller), lower * lower
+    root = jnp.sqrt(jnp.where(far, square + depth * square / (square + 1), depth))
+    top, bottom = (_polynomial(part, root - math.sqrt(2 * math.log(2))) for part in _QUANTILE)
+    return jnp.where(far, root, jnp.where(is_upper, top, -top) / bottom)
 
 
-def _rational(parts: tuple[tuple[float, ...], ...], x: Array) -> Array:
-    top, bottom = (_polynomial(part, x) for part in parts)
-    return top / bottom
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """Evaluate by Estrin's scheme, whose short chains of dependent operations overlap."""
+    terms: list[Any] = [x.dtype.type(value) for value in reversed(coefficients)]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]

@@ -1,6 +1,6 @@
 """The sampler of tables with categories, censored cells or clusters, for one chain.
 
-Row i of cluster c has normal variables z_i ~ N(B'x_i + u_c, Sigma), of which its cells show a value,
+Row i of cluster c has normal variables z_i ~ N(B'x_i + u_c, Sigma), whose cells show a value,
 an interval, or which is the largest. The clusters are the rows [w_c, u_c] of a second such model,
 where w_c holds the columns that are constant within a cluster.
 
@@ -54,33 +54,42 @@ class Data(NamedTuple):
     overrelaxation: Any
     report: Report | None
 
+    @property
+    def upper(self) -> Clusters:
+        assert self.clusters is not None
+        return self.clusters
+
 
 class State(NamedTuple):
     rows: LevelState
     clusters: LevelState | None
 
+    @property
+    def upper(self) -> LevelState:
+        assert self.clusters is not None
+        return self.clusters
+
 
 def init(key: Array, prior: Prior, data: Data) -> State:
     """Scatter the parameters widely. Latents start inside their intervals."""
     keys = variates.split(key)
-    upper = data.clusters and levels.init(keys[1], data.clusters.level)
+    upper = data.clusters and levels.init(keys[1], data.upper.level)
     return State(levels.init(keys[0], data.rows), upper)
 
 
 def step(key: Array, prior: Prior, data: Data, state: State) -> State:
-    """Draw thresholds, unknown cells, the clusters' intercepts, and then (B, Sigma) at each level."""
+    """Draw thresholds, unknown cells, the clusters' intercepts, and each level's (B, Sigma)."""
     keys, precision = variates.split(key, 8), prior.threshold_precision
     pulls = cluster_pulls(state)
     rows = levels.draw_thresholds(keys[0], precision, data.rows, state.rows, pulls, shards.total)
     rows, grams, sums = levels.draw_cells(keys[1], data.rows, rows, pulls)
     (grams, sums), upper = shards.total((grams, sums)), None
-    if data.clusters is not None:
-        assert prior.clusters is not None and sums is not None
+    if prior.clusters is not None and sums is not None:
         state = draw_intercepts(keys[3], data, state._replace(rows=rows), sums)
-        state = _stretch_intercepts(keys[4], prior, data, state, sums)
+        state = _stretch_intercepts(keys[4], prior.rows, prior.clusters, data, state, sums)
         grams = intercepts.residual_gram(grams[0], sums, cluster_intercepts(state))[None]
-        (rows, upper), level = shift_unseen(keys[3], data, state), data.clusters.level
-        assert upper is not None
+        state, level = shift_unseen(keys[3], data, state), data.upper.level
+        rows, upper = state.rows, state.upper
         upper = levels.draw_thresholds(keys[5], precision, level, upper, None, lambda sums: sums)
         upper, upper_grams, _ = levels.draw_cells(keys[6], level, upper, None)
         upper = levels.draw_parameters(
@@ -92,8 +101,7 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
 
 def cluster_intercepts(state: State) -> Array:
     """Return u (p, C)."""
-    assert state.clusters is not None
-    return levels.flat_rows(state.clusters)[-state.rows.factor.shape[1] :]
+    return levels.flat_rows(state.upper)[-state.rows.factor.shape[1] :]
 
 
 def cluster_pulls(state: State) -> Array | None:
@@ -106,44 +114,45 @@ def cluster_pulls(state: State) -> Array | None:
 
 
 def draw_intercepts(key: Array, data: Data, state: State, sums: Array) -> State:
-    assert data.clusters is not None and state.clusters is not None
-    upper_rows = levels.flat_rows(state.clusters)
+    upper_rows = levels.flat_rows(state.upper)
     drawn = intercepts.draw_intercepts(
-        _cluster_noise(key, 0, data, state), state.rows.factor, state.clusters.factor, upper_rows,
-        sums, data.clusters.sizes, data.clusters.size_index,
+        _cluster_noise(key, 0, data, state), state.rows.factor, state.upper.factor, upper_rows,
+        sums, data.upper.sizes, data.upper.size_index,
     )  # fmt: skip
-    return state._replace(
-        clusters=levels.with_last_variables(state.clusters, drawn * upper_rows[0])
-    )
+    return state._replace(clusters=levels.with_last_variables(state.upper, drawn * upper_rows[0]))
 
 
 def shift_unseen(key: Array, data: Data, state: State) -> State:
     """Move a column that a cluster wholly lacks together with its intercept."""
-    assert data.clusters is not None and state.clusters is not None
-    if data.clusters.unseen is None:
+    if data.upper.unseen is None:
         return state
-    noise, upper_rows = _cluster_noise(key, 2, data, state), levels.flat_rows(state.clusters)
-    drawn = intercepts.draw_unseen(noise, state.clusters.factor, upper_rows, data.clusters.unseen)
+    noise, upper_rows = _cluster_noise(key, 2, data, state), levels.flat_rows(state.upper)
+    drawn = intercepts.draw_unseen(noise, state.upper.factor, upper_rows, data.upper.unseen)
     change = levels.per_cell(data.rows, drawn - upper_rows[-len(drawn) :])
     rows = state.rows._replace(rows=state.rows.rows.at[:, -len(drawn) :].add(change))
-    return State(rows, levels.with_last_variables(state.clusters, drawn))
+    return State(rows, levels.with_last_variables(state.upper, drawn))
 
 
 def _cluster_noise(key: Array, stream: int, data: Data, state: State) -> Array:
-    assert data.clusters is not None
     streams = stream + 4 * variates.positions((state.rows.factor.shape[1], 1))
-    numbers = data.clusters.level.cells.numbers.reshape(1, -1)
+    numbers = data.upper.level.cells.numbers.reshape(1, -1)
     return variates.normal_at(key, streams, numbers, state.rows.factor.dtype)
 
 
-def _stretch_intercepts(key: Array, prior: Prior, data: Data, state: State, sums: Array) -> State:
-    assert prior.clusters is not None and state.clusters is not None and data.rows.blocks
-    upper, p = state.clusters, state.rows.factor.shape[1]
+def _stretch_intercepts(
+    key: Array,
+    prior: regressions.Prior,
+    upper_prior: regressions.Prior,
+    data: Data,
+    state: State,
+    sums: Array,
+) -> State:
+    upper, p = state.upper, state.rows.factor.shape[1]
     shared = np.arange(len(upper.factor) - upper.factor.shape[1])
-    ridges = prior.rows.scale[shared, shared][:, data.rows.blocks.group]
+    ridges = prior.scale[shared, shared][:, data.rows.parameter_blocks.group]
     factor, upper_factor, stretched = intercepts.draw_stretch(
         key, state.rows.factor, upper.factor, levels.flat_rows(upper), sums, ridges,
-        prior.clusters.rate * upper.half_t[-p:], prior.clusters.scale[-1, -1, 0],
+        upper_prior.rate * upper.half_t[-p:], upper_prior.scale[-1, -1, 0],
     )  # fmt: skip
     upper = levels.with_last_variables(upper._replace(factor=upper_factor), stretched)
     return State(state.rows._replace(factor=factor), upper)
@@ -195,8 +204,8 @@ def _moments(state: State) -> tuple[Array, Array, Any, Any]:
     coefficients, within = levels.moments(state.rows.factor)
     if state.clusters is None:
         return coefficients, within, None, None
-    means, between = levels.moments(state.clusters.factor)
-    upper_rows, (r2, both) = levels.flat_rows(state.clusters), means.shape
+    means, between = levels.moments(state.upper.factor)
+    upper_rows, (r2, both) = levels.flat_rows(state.upper), means.shape
     effects = upper_rows[r2:] - jnp.matmul(means.T, upper_rows[:r2], precision="highest")
     q = both - len(within)
     coefficients = jnp.pad(coefficients, ((0, 0), (0, q))).at[:r2].add(jnp.roll(means, -q, 1))

@@ -28,6 +28,11 @@ class Level(NamedTuple):
     fixed_edges: Any  # they follow the ordinal columns' in the table of edges
     blocks: regressions.Blocks | None = None  # None where the parameters are given
 
+    @property
+    def parameter_blocks(self) -> regressions.Blocks:
+        assert self.blocks is not None
+        return self.blocks
+
 
 class LevelState(NamedTuple):
     factor: Array  # (d, p), as in `kernels.regressions`
@@ -38,13 +43,13 @@ class LevelState(NamedTuple):
 
 def init(key: Array, level: Level) -> LevelState:
     """Scatter means, spreads and correlations widely around those of independent columns."""
-    assert level.blocks is not None
-    d, p, dtype = level.start.shape[1], len(level.blocks.first), level.start.dtype
+    d, p, dtype = level.start.shape[1], len(level.parameter_blocks.first), level.start.dtype
     noise = _START_SPREAD * 12**0.5 * (variates.uniform(key, (d + 1, p), dtype) - 0.5)
-    above = jnp.arange(d)[:, None] < d - p + level.blocks.first[None]
+    above = jnp.arange(d)[:, None] < d - p + level.parameter_blocks.first[None]
     slopes = noise[:d] * np.where(np.arange(d) == 0, 1, d**-0.5).astype(dtype)[:, None]
     diagonal = jnp.pad(
-        level.blocks.shape * jnp.exp(noise[d, level.blocks.first]), ((d - p, 0), (0, 0))
+        level.parameter_blocks.shape * jnp.exp(noise[d, level.parameter_blocks.first]),
+        ((d - p, 0), (0, 0)),
     )
     factor = jnp.where(above, slopes, diagonal)
     return LevelState(
@@ -145,9 +150,8 @@ def draw_parameters(
     key: Array, prior: regressions.Prior, level: Level, state: LevelState, grams: Array,
     overrelaxation: Array,
 ) -> LevelState:  # fmt: skip
-    assert level.blocks is not None
     half_t, factor = regressions.draw_half_t_and_factor(
-        key, prior, level.blocks, grams, state.factor, overrelaxation
+        key, prior, level.parameter_blocks, grams, state.factor, overrelaxation
     )
     return state._replace(factor=factor, half_t=half_t)
 

@@ -29,10 +29,9 @@ def complete(
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def pinned(moved: State) -> State:
-        assert moved.clusters and state.clusters and known is not None
-        held = known.reshape(len(moved.clusters.rows), 1, -1)
-        rows = jnp.where(held, state.clusters.rows, moved.clusters.rows)
-        return moved._replace(clusters=moved.clusters._replace(rows=rows))
+        held = jnp.asarray(known).reshape(len(moved.upper.rows), 1, -1)
+        rows = jnp.where(held, state.upper.rows, moved.upper.rows)
+        return moved._replace(clusters=moved.upper._replace(rows=rows))
 
     def sweep(number: Array, now: State) -> State:
         keys, pulls = (
@@ -45,8 +44,7 @@ def complete(
             return now
         now = pinned(latent.draw_intercepts(keys[1], data, now, sums))
         now = latent.shift_unseen(keys[1], data, now)
-        assert now.clusters is not None
-        upper = levels.draw_cells(keys[2], data.clusters.level, now.clusters, None, False)[0]
+        upper = levels.draw_cells(keys[2], data.clusters.level, now.upper, None, False)[0]
         return pinned(now._replace(clusters=upper))
 
     final = lax.fori_loop(np.int32(0), sweeps, sweep, state)

@@ -183,8 +183,7 @@ def _report(seen: Observations, arranged: Arrangement, units: Units, basis: np.n
 def cell_index(seen: Observations, arranged: Arrangement, j: int, rows: np.ndarray) -> tuple:
     """Return the index (width, k) of column j's variables in its level's tiles, for some rows."""
     level, columns, first = arranged.rows, seen.order.columns, seen.covariates.shape[1]
-    if j in seen.constant:
-        assert arranged.clusters is not None and seen.clusters is not None
+    if j in seen.constant and arranged.clusters and seen.clusters is not None:
         level, columns, first = arranged.clusters, seen.constant, seen.num_shared
         rows = seen.clusters[rows]
     first += sum(seen.variables[k].width for k in columns[: columns.index(j)])

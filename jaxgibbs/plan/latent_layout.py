@@ -55,6 +55,7 @@ def lay_out(
 
     edges, fixed_edges, lower, upper = _edge_places([variables[j] for j in bounded], n)
     sided_latents = np.array([k for j in sided for k in range(first[j], first[j + 1])], np.int32)
+    nominal = first[[j for j in sided if variables[j].width > 1]]
     sides = [np.empty((n, 0), np.int8), *(_sides(variables[j]) for j in sided)]
     slots = min(round_up(int(gaps.sum(axis=1).max()), 2, 8), len(exact))
     tile_depths = stage_depths[tiling.stage][:, None]
@@ -67,6 +68,7 @@ def lay_out(
         "gap_counts": tiling(gaps.sum(axis=1), np.int32),
         "sides": tiling(np.hstack(sides), np.int8, KEPT),
         "num_sided": (sided_latents < tile_depths).sum(axis=1, dtype=np.int32),
+        "num_nominal": (nominal < tile_depths).sum(axis=1, dtype=np.int32),
         "lower": tiling(lower, np.int32),
         "upper": tiling(upper, np.int32),
         "num_bounded": (first[bounded] < tile_depths).sum(axis=1, dtype=np.int32),
@@ -76,6 +78,7 @@ def lay_out(
         "exact": first[exact].astype(np.int32),
         "sided": sided_latents,
         **_rivals([(r + first[j], variables[j].width) for j in sided], r + first[-1]),
+        "nominal": np.searchsorted(sided_latents, nominal).astype(np.int32),
         "bounded": first[bounded].astype(np.int32),
         "batched": None if on_cpu else np.array(True),
     }

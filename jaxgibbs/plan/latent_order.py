@@ -7,7 +7,7 @@ import numpy as np
 
 _MOST_STAGES = 4
 _FEWEST_STAGE_ROWS = 50
-_LEAST_STAGE_SHARE = 0.04  # of all the latent cells, that a stage must spare
+_LEAST_STAGE_SHARE = 0.015  # of all the latent cells, that a stage must spare
 
 Kind = Literal["number", "ordinal", "sided"]
 

@@ -142,7 +142,7 @@ def _transform_name(column: Column, given: Any) -> str:
 def _intervals(
     table: Table, column: Column, values: np.ndarray, given: Any, limits: tuple[float, float]
 ) -> np.ndarray:
-    """Return the intervals (2, n) of the censored cells, cut to `limits`, and NaN for the others."""
+    """Return the intervals (2, n) of censored cells, cut to `limits`, and NaN for the others."""
     pair = _pair(column.name, given, "censored")
     sides = np.stack([_side(table, column.name, *both) for both in zip(pair, _OPEN, strict=True)])
     censored = np.isnan(values) & (sides != np.array(_OPEN)[:, None]).any(axis=0)

@@ -43,7 +43,7 @@ class Coding:
 
     @property
     def names(self) -> list[str]:
-        """A name for each normal variable. A nominal column has one for each level but its first."""
+        """Name each normal variable. A nominal column has one for each level but its first."""
         return [
             name
             for column in self.schema.modelled
@@ -110,7 +110,7 @@ class Coding:
         ]
 
     def cell_values(self, j: int, z: Any, thresholds: Any = None, xp: Any = np) -> Any:
-        """Return the numbers or level codes (k,) of column j's standardised variables (width, k)."""
+        """Return the numbers or codes (k,) of column j's standardised variables (width, k)."""
         column = self.schema.modelled[j]
         if column.type == "ordinal":
             return xp.searchsorted(thresholds, z[0])
@@ -143,7 +143,7 @@ def _normal_limits(intervals: np.ndarray, margin: Margin) -> np.ndarray:
 def finite_values(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise NumericalError(
-            "An imputed value is not finite: a draw of Sigma is singular, or a new row holds a huge "
-            "value. Check the rows, and use `bounds` in place of a transform that overflows."
+            "An imputed value is not finite: a draw of Sigma is singular, or a new row holds a "
+            "huge value. Check the rows, and use `bounds` in place of a transform that overflows."
         )
     return values

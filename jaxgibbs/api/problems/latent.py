@@ -215,15 +215,14 @@ class _Tracking:
 
     def observe(self, prior: latent.Prior, data: latent.Data, state: latent.State) -> dict:
         problem, seen = self._problem, self._seen
-        assert problem.cell_entries is not None and problem.rows is not None
+        assert problem.cell_entries is not None
         rows, columns = problem.cell_entries
         edges = jnp.concatenate([part.edges.ravel() for part in state if part])
         thresholds = latent_setup.threshold_places(seen, self._arranged)
         cells = jnp.zeros(len(rows))
         for j in np.unique(columns).tolist():
             mine = np.flatnonzero(columns == j)
-            tiles = state.clusters if j in seen.constant else state.rows
-            assert tiles is not None
+            tiles = state.upper if j in seen.constant else state.rows
             z = tiles.rows[latent_setup.cell_index(seen, self._arranged, j, rows[mine])]
             own = edges[thresholds[j]] if j in thresholds else None
             cells = cells.at[mine].set(problem.coding.cell_values(j, z.astype(float), own, jnp))

@@ -69,7 +69,7 @@ class LatentImputer:
         return np.where(np.isnan(self._settled), total, self._settled)
 
     def _settle(self, clustering: Clustering, codes: np.ndarray, rows: np.ndarray) -> None:
-        """Give the gaps of a constant column the value that their cluster has, here or at fitting."""
+        """Give a constant column's gaps the value that their cluster has, here or at fitting."""
         count = max(codes.max() + 1, len(clustering.labels))
         low, high = cluster_ranges(self.matrix[:, clustering.constant], codes, count)
         for k, j in enumerate(clustering.constant):
@@ -118,7 +118,7 @@ class LatentImputer:
         state, tiles = program(latent_rows.complete, None, self._device, *arguments)(*arguments)
         values, tiles = np.empty(len(self._columns)), np.asarray(tiles)
         for j, gaps in self._gaps.items():
-            source = np.asarray(state.clusters.rows) if j in self._seen.constant else tiles  # type: ignore[union-attr]
+            source = np.asarray(state.upper.rows) if j in self._seen.constant else tiles
             own = edges[self._thresholds[j]] if j in self._thresholds else None
             values[gaps] = self._coding.cell_values(j, finite_values(source[self._index[j]]), own)
             if j in self._limits:  # rounding must not take a value out of its interval
@@ -127,7 +127,7 @@ class LatentImputer:
         return np.where(np.isnan(self._settled), finite_values(values), self._settled), state
 
     def _start(self, parameters: Draw) -> tuple[State, int, np.ndarray]:
-        """Return the model's state for a draw, the sweeps that it needs, and its flattened edges."""
+        """Return the model's state for a draw, the sweeps it needs, and its flattened edges."""
         seen, (data, rows, upper) = self._seen, self._arranged
         order, widths = latent_setup.model_order(seen), [v.width for v in seen.variables]
         center, scale = (np.repeat(part, widths)[order] for part in self._coding.units)

@@ -1,0 +1,111 @@
+"""The latent sampler's kernels against exact answers, and its sweep against its own model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxgibbs import priors
+from jaxgibbs.engine.compiling import numerics
+from jaxgibbs.kernels import truncated
+from jaxgibbs.models import latent, latent_setup, latent_simulation
+from jaxgibbs.models.latent_setup import Observations, Spreads
+from jaxgibbs.plan.latent_order import Order, Variable
+from jaxgibbs.plan.standardise import Units
+from jaxgibbs.studies.geweke import geweke
+
+INTERVALS = np.array(
+    [(-np.inf, np.inf), (-1, 2), (0.5, 0.501), (-np.inf, -6), (9, np.inf), (11, 11.1), (29, 31)]
+    + [(-np.inf, -40), (40, 40.01), (1000, np.inf), (-50, np.inf)]
+)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 2e-3)])
+def test_truncated_variates_have_the_exact_quantiles(dtype, tolerance):
+    lower, upper = INTERVALS[INTERVALS[:, 0] < (1000 if dtype == np.float32 else np.inf)].T[
+        ..., None
+    ]
+    u = np.broadcast_to(np.linspace(0.001, 0.999, 99), (len(lower), 99))
+    with numerics():
+        two = np.asarray(jax.jit(truncated.between)(*(x.astype(dtype) for x in (lower, upper, u))))
+        one = np.asarray(jax.jit(truncated.above)(lower.astype(dtype), u.astype(dtype)))
+    assert two.dtype == one.dtype == dtype
+    for z, top in ((two, upper), (one, np.inf)):
+        shares = stats.truncnorm.cdf(np.sort(z).astype(float), lower, top)
+        np.testing.assert_allclose(shares, u, atol=tolerance)
+
+
+def model(variables, order, covariates, dtype=np.float64, on_cpu=True, **clusters):
+    seen = Observations(variables, order, covariates, np.arange(len(covariates)), **clusters)
+    p, r = len(variables), covariates.shape[1]
+    units = Units(np.zeros(p), np.ones(p))
+    base = priors.canonical(priors.HuangWand(1.5, floor=0.02), *units, 1, np.ones(p), range(p))
+    arranged, spreads = latent_setup.arrange(seen, on_cpu), Spreads(1.0, 0.7, 0.5, 1.0)
+    return latent_setup.prepare(seen, arranged, base, spreads, units, np.eye(r), 0.7, dtype)
+
+
+def column(rng, n, kind, levels=0, gaps=()):
+    values = rng.integers(levels, size=n).astype(float) if levels else rng.normal(size=n)
+    values[list(gaps)] = np.nan
+    return Variable(kind, levels, values)
+
+
+def flat_model(**options):
+    """Every kind of cell, a covariate, and rows that skip the last columns or all of them."""
+    rng, n = np.random.default_rng(0), 12
+    limits = np.tile([[-np.inf], [np.inf]], n)
+    limits[1, 2:5], limits[0, 5] = 0.3, -1.0
+    variables = [
+        column(rng, n, "sided", 3, [0, 1, 8, 9, 10]),
+        column(rng, n, "number", gaps=[0, 3, 7]),
+        column(rng, n, "number", gaps=[0, 3, 8]),
+        column(rng, n, "number", gaps=[0, 2, 3, 4, 5, 6])._replace(limits=limits),
+        column(rng, n, "ordinal", 4, [0, 2]),
+        column(rng, n, "sided", 2, [0, 4, 8, 9, 10]),
+    ]
+    covariates = np.stack([np.ones(n), rng.normal(size=n)], axis=1)
+    return model(variables, Order((1, 3, 4, 2, 0, 5), (4, 6)), covariates, **options)
+
+
+def clustered_model(**options):
+    """A singleton, a cluster that lacks a column, and constant columns and covariates."""
+    rng, clusters = np.random.default_rng(1), np.repeat(np.arange(5), [1, 3, 3, 4, 2])
+    variables = [
+        column(rng, 13, "number", gaps=[1, 2, 3, 7]),
+        column(rng, 13, "ordinal", 3, [4, 11, 12]),
+        column(rng, 5, "sided", 2, [3]).take(clusters),
+    ]
+    covariates = np.stack([np.ones(13), rng.normal(size=5)[clusters], rng.normal(size=13)], axis=1)
+    layers = {"clusters": clusters, "constant": (2,), "num_shared": 2}
+    return model(variables, Order((0, 1), (2,)), covariates, **layers, **options)
+
+
+def statistics(prior, data, state):
+    values = latent.observe(prior, data, state)
+    values["log_joint"] = latent_simulation.log_joint(prior, data, state)
+    for name, level in zip(("rows", "clusters"), state, strict=True):
+        if level is not None:
+            values[f"{name} factor"], values[f"{name} g"] = level.factor, level.half_t
+            values[f"{name} edges"] = jnp.arctan(level.edges)
+            values[f"{name} cells"] = level.rows.sum(axis=0)[:, :5]
+    return values
+
+
+@pytest.mark.parametrize("build", [flat_model, clustered_model])
+def test_the_sweep_keeps_the_joint_distribution(build):
+    result = geweke(latent_simulation, *build(), num_replicates=4000, statistics=statistics)
+    assert result.passed, result
+
+
+@pytest.mark.parametrize("build", [flat_model, clustered_model])
+def test_the_sweep_lowers_for_cuda_in_float32(build):
+    """`jax.export` refuses a program with a host callback."""
+    prior, data = build(dtype=np.float32, on_cpu=False)
+    with numerics():
+        key = jax.random.key(0)
+        state = jax.eval_shape(latent.init, key, prior, data)
+        exported = jax.export.export(jax.jit(latent.step), platforms=["cuda"])(
+            key, prior, data, state
+        )
+    assert {value.dtype for value in exported.out_avals} == {np.dtype(np.float32)}
