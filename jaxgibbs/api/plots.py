@@ -74,7 +74,7 @@ class Plots:
         self, *, group: Any = None, prob: float = 0.95, max_pairs: int = 30, ax: Any = None
     ) -> "Figure":
         """Plot the strongest correlations with intervals. `group` picks one of several Sigmas."""
-        if "Sigma" not in self._draws:
+        if "Sigma" not in self._draws or "Sigma" not in self._naming.axes:
             raise InputError(f"This plot needs draws of Sigma, and there are {list(self._draws)}.")
         Sigma = self._draws["Sigma"]
         *groups, _, columns = axis_labels(self._naming, "Sigma", Sigma.shape[2:])

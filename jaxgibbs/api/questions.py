@@ -33,6 +33,11 @@ def regress(fit: "Fit", column: Any) -> Derived:
     """With Omega = Sigma^-1, the slopes are -Omega_j / Omega_jj and the variance 1 / Omega_jj."""
     Sigma, theta = _covariances(fit, "Regressions"), kept(fit, "theta", "Regressions")
     axes, labels = fit._problem.axes, fit._problem.labels
+    if axes.get("beta", axes["Sigma"])[-1] != axes["Sigma"][-1]:
+        raise InputError(
+            f"This is already a {fit._problem.describe()}, with coefficients fit.draws['beta']. "
+            "To regress any column on the others, fit the table with jaxgibbs.sample."
+        )
     columns = [str(name) for name in labels[axes["Sigma"][-1]]]
     if str(column) not in columns:
         raise InputError(f"There is no modelled column {column!r}. Choose from {columns}.")
@@ -87,7 +92,10 @@ def kept(fit: "Fit", name: str, purpose: str) -> np.ndarray:
 def _covariances(fit: "Fit", purpose: str) -> np.ndarray:
     Sigma = kept(fit, "Sigma", purpose)
     if "Sigma" not in fit._problem.axes or Sigma.shape[-1] < 2:
-        raise InputError(f"{purpose} need two or more modelled columns, and this fit has fewer.")
+        raise InputError(
+            f"{purpose} need draws of Sigma for two or more columns, and this fit models "
+            f"{fit.columns}. Fit a wider table with jaxgibbs.sample."
+        )
     return Sigma
 
 

@@ -1,6 +1,6 @@
 """The missing cells of a table as one site of a NumPyro model, drawn by our Y_miss kernel."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro import handlers
 
 from jaxgibbs import kernels
 from jaxgibbs.api.continuous import read_numbers
@@ -30,36 +31,40 @@ class MissingCells:
         if not len(self.cells[0]):
             raise InputError("The table has no missing cell. Observe it as it is, and use NUTS.")
 
-    def complete(self) -> Array:
-        """In a model, declare the site and return the rows (n, p) with their gaps filled.
+    def observe(self, mean: Any, Sigma: Any) -> Array:
+        """In a model, observe the rows under N(mean, Sigma), and return them completed (n, p).
 
-        The site adds nothing to the density; observe the rows under a multivariate normal.
+        `mean` is (p,), or (n, p) for one a row. The rest of the model's density must not depend on
+        the completed cells, or the Gibbs step would not be their conditional.
         """
-        columns = self.cells[1]
-        start = (moment(self._matrix, axis=0)[columns] for moment in (np.nanmean, np.nanstd))
+        n, p = self._matrix.shape
+        if np.shape(mean) not in ((p,), (n, p)) or np.shape(Sigma) != (p, p):
+            raise InputError(
+                f"The mean has shape {np.shape(mean)} and Sigma {np.shape(Sigma)}, but the columns "
+                f"{self.columns} need {(p,)} or {(n, p)}, and {(p, p)}."
+            )
+        # Masked, this distribution gives starting values and adds nothing to the density.
+        start = (moment(self._matrix, axis=0)[self.cells[1]] for moment in (np.nanmean, np.nanstd))
         values = numpyro.sample(self.site, dist.Normal(*start).to_event(1).mask(False))
-        return jnp.asarray(np.nan_to_num(self._matrix)).at[self.cells].set(values)
+        rows = jnp.asarray(np.nan_to_num(self._matrix)).at[self.cells].set(values)
+        law = dist.MultivariateNormal(jnp.broadcast_to(mean, (n, p)), Sigma).to_event(1)
+        numpyro.sample(f"{self.site}_rows", law, obs=rows)
+        return rows
 
-    def gibbs_fn(
-        self, parameters: Callable[[Mapping[str, Array]], tuple[Array, Array]]
-    ) -> Callable:
+    def gibbs_fn(self, model: Callable, *args: Any, **kwargs: Any) -> Callable:
         """Return the `gibbs_fn` of `HMCGibbs`, whose `gibbs_sites` is then `[self.site]`.
 
-        `parameters` maps the other sites' values to the rows' mean, (p,) or (n, p), and Sigma.
-        The draw is the right conditional if the rows enter the model only through that normal.
+        It replays `model(*args, **kwargs)` to find the mean and Sigma that `observe` was given.
         """
         observed = ~np.isnan(self._matrix)
-        most, (n, p) = int((~observed).sum(axis=1).max()), observed.shape
+        most, p = int((~observed).sum(axis=1).max()), len(self.columns)
 
         def draw(rng_key: Array, gibbs_sites: Any, hmc_sites: Any) -> dict[str, Array]:
-            mean, Sigma = map(jnp.asarray, parameters(hmc_sites))
-            if mean.shape not in ((p,), (n, p)) or Sigma.shape != (p, p):
-                raise InputError(
-                    f"The mean has shape {mean.shape} and Sigma {Sigma.shape}, but the columns "
-                    f"{self.columns} need {(p,)} or {(n, p)}, and {(p, p)}."
-                )
-            rows = jnp.asarray(self._matrix, Sigma.dtype)
-            filled = kernels.draw_missing(rng_key, rows, jnp.asarray(observed), mean, Sigma, most)
-            return {self.site: filled[self.cells]}
+            replayed = handlers.substitute(model, {**hmc_sites, **gibbs_sites})
+            site = handlers.trace(replayed).get_trace(*args, **kwargs)[f"{self.site}_rows"]
+            law, mask = site["fn"].base_dist, jnp.asarray(observed)
+            Sigma = law.covariance_matrix.reshape(p, p)
+            rows = kernels.draw_missing(rng_key, site["value"], mask, law.loc, Sigma, most)
+            return {self.site: rows[self.cells]}
 
         return draw
