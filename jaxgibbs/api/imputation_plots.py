@@ -48,8 +48,8 @@ class ImputationPlots:
     def correlations(self, columns: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the completed tables' mean correlations. Ordered levels count as 0, 1, 2, ..."""
         chosen = [j for j in self._chosen(columns) if self._columns[j].type != "nominal"]
-        if len(chosen) < 2:
-            raise InputError("Correlations need two modelled columns that are not nominal.")
+        if min(len(chosen), len(self._matrix)) < 2:
+            raise InputError("Correlations need two rows, and two columns that are not nominal.")
         gaps, filled, correlations = Gaps(self._imputations), np.array(self._matrix), []
         for values in self._imputed(gaps):
             filled[gaps.rows, gaps.columns] = values

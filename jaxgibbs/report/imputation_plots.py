@@ -135,6 +135,8 @@ def _draw_densities(ax: Axes, column: ColumnValues) -> None:
     if not pooled.size:
         raise InputError(f"Column {column.name!r} has no finite imputed value. Leave it out.")
     edges = _density.grid_edges(*(values for values in (observed, pooled) if values.size))
+    if not (np.diff(edges) > 0).all():  # the values differ by rounding only
+        edges = _density.grid_edges(edges[:1])
     grid = _density.centres(edges)
     if observed.size:
         curve = _density.density(observed, edges)

@@ -274,6 +274,40 @@ def test_report_is_self_contained_and_keeps_names_as_text(data, tmp_path):
         result.report(tmp_path / "absent" / "report.html")
 
 
+def test_report_survives_a_column_that_varies_by_rounding_only(data, tmp_path):
+    table = data.assign(u=(7 * data.u / data.u), constant=np.where(data.x.isna(), np.nan, 3))
+    assert table.u.nunique() > 2
+    result = jg.impute(table, 2, seed=1, types={"u": "continuous"})
+    result.report(tmp_path / "report.html")
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 4
+    constants = result.cells(num_draws=40).query("column == 'constant'")
+    assert_allclose(constants[["mean", "sd"]], [[3, 0]] * data.x.isna().sum())
+
+
+def test_categories_get_modes_error_rates_and_a_place_in_the_report(data, tmp_path):
+    levels = np.array(["<b>low</b>", "high"], object)[(data.y > 0).astype(int)]
+    table = data.assign(y=pd.Series(levels, data.index).mask(data.y.isna()))
+    options = {"seed": 1, "bounds": {"x": (-10, None)}}
+    result = jg.impute(table, 3, **options)
+    cells = result.cells(num_draws=100).query("column == 'y'")
+    assert cells["mode"].tolist() == result.mean().y[data.y.isna()].tolist()
+    assert cells.probability.between(0.3, 1).all()
+    assert cells["mean"].isna().all()
+    assert result.pool("y ~ x").loc["x", "conf_low"] > 0  # "high" sorts last, so it is the event
+
+    result.report(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text())
+    assert "b" not in page.tags
+    assert "<b>low</b>" in page.text
+    assert "x was bounded below by -10" in page.text
+
+    errors = jg.evaluate(table, 0.4, columns=["y"], repeats=1, **options).errors
+    assert errors.error_rate["y"] < errors.baseline_error_rate["y"]
+    filled = jg.GibbsImputer(random_state=1, bounds=options["bounds"]).fit_transform(table)
+    assert set(filled.y) == set(levels)
+    assert (filled.y[cells.row] == cells["mode"].to_numpy()).mean() > 0.8
+
+
 def test_analyze_command_gives_the_pooled_and_the_complete_case_fit(cli, data, tmp_path):
     data.to_csv(source := tmp_path / "data.csv", index=False)
     status, out, _ = cli("analyze", source, "y ~ x", "-m", 5, "--seed", 1, "-o", tmp_path / "t.csv")
