@@ -81,7 +81,7 @@ def apart(function, *arguments: object) -> None:
 
 def impute(source: Path, rows: int) -> Cost:
     output = source.with_name("imputed.parquet")
-    flags = ["-m", 1, "--seed", 1, "--stream", "--memory", "1500MB"]
+    flags = ["-m", 1, "--seed", 1, "--stream", "--memory", "1GB"]
     cost = measure(IMPUTE, "impute", source, "-o", output, *flags)
     apart(check, source, sorted(output.rglob("*.parquet")), rows)
     shutil.rmtree(output)

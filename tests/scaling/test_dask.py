@@ -49,6 +49,8 @@ def test_a_dask_frame_goes_in_and_lazy_frames_come_out(client, in_memory, tmp_pa
     assert completed.dtypes.tolist() == lazy.dtypes.tolist()
     assert completed.index.tolist() == list(range(10, 6010))
     assert_same_tables(completed, in_memory[1])
+    slopes = imputations.pool("a ~ b")["estimate"]
+    pd.testing.assert_series_equal(slopes, in_memory.pool("a ~ b")["estimate"], rtol=1e-5)
     imputations.write(tmp_path / "out")
     assert_same_tables(pd.read_parquet(tmp_path / "out"), in_memory.stacked())
 

@@ -98,3 +98,9 @@ def test_rows_on_eight_gpus_lower_to_one_all_reduce_of_the_gram_matrix(alone):
     assert "cusolver" in text
     for other in ("all_gather", "all_to_all", "collective_permute", "callback"):
         assert other not in text
+
+
+@pytest.mark.slow
+def test_rows_with_latents_stay_on_their_devices_and_give_the_same_draws():
+    command = [sys.executable, "-W", "ignore", "-m", "tests.scaling.sharded_latents"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=380)

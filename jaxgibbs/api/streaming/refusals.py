@@ -16,7 +16,7 @@ from jaxgibbs.tables.frames import listing
 
 _STREAMED_OPTIONS = ("prior", "types", "exclude", "transforms", "overrelaxation", "delta")
 # Merging a plan, and laying it out in padded tiles, hold about this many times its size.
-_PLAN_COPIES = 8
+_PLAN_COPIES = 10
 
 
 class NotStreamable(InputError):

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from jaxgibbs.api.finishing import Finishing, negative_warning
 from jaxgibbs.api.fit import Fit
-from jaxgibbs.api.imputations import Imputations, mean_draws
+from jaxgibbs.api.imputations import Analysis, Imputations, mean_draws
 from jaxgibbs.api.selection import independent_draws
 from jaxgibbs.api.streaming.filling import MEAN, ORIGINAL, Filler
 from jaxgibbs.api.streaming.first_pass import Surveyed
@@ -61,7 +61,7 @@ class StreamedImputations(Sequence):
         seed: The seed of their noise.
     """
 
-    analyze, pool = Imputations.analyze, Imputations.pool
+    pool = Imputations.pool
 
     def __init__(
         self,
@@ -102,6 +102,15 @@ class StreamedImputations(Sequence):
         """Return one table of posterior means. It suits prediction, and understates spread."""
         return self._table(self._mean_filler, MEAN)
 
+    def analyze(self, analysis: Analysis) -> list[Any]:
+        """Return the results of an analysis of each table, as `Imputations.analyze` does.
+
+        A function gets the items as they are. A formula needs each table in memory in turn.
+        """
+        lazy = isinstance(analysis, str) and self._surveyed.table.frame is not None
+        tables: Any = (table.compute() for table in self) if lazy else self
+        return Imputations.analyze(tables, analysis)
+
     def batches(self, index: int) -> Iterator[pd.DataFrame]:
         """Yield one imputation a few rows at a time, as pandas frames."""
         number = self._number(index)
@@ -130,6 +139,10 @@ class StreamedImputations(Sequence):
         """
         destination = Destination.checked(path, self._surveyed.table.name)
         self._write(destination, mean, cells_only, include_original, resume)
+
+    def __getattr__(self, name: str) -> Any:
+        hint = " It needs the table in memory; set stream=False." * (name in vars(Imputations))
+        raise AttributeError(f"Streamed imputations have no {name!r}.{hint}")
 
     def __repr__(self) -> str:
         rows, name = self._surveyed.survey.num_rows, self._surveyed.table.name

@@ -21,6 +21,8 @@ from jaxgibbs.errors import InputError, import_extra
 Map = Callable[[Callable, Iterable[tuple]], Iterator]
 """Takes a function and each task's arguments, the first of which is a piece."""
 
+# A terminal sends Ctrl-C to the workers too; it is for their parent, which then closes them.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _TASKS_A_THREAD = 3  # in flight, which bounds the results that wait their turn
 _PARTITIONS_AT_ONCE = 64  # partitions computed together share the work that they have in common
 
@@ -57,6 +59,7 @@ def local_cluster(workers: int | None) -> Any:
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         memory_limit=None,
+        preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
     )
 

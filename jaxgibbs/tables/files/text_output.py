@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxgibbs.errors import warn
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, WHITESPACE
 from jaxgibbs.tables.files.records import listed
 from jaxgibbs.tables.files.spelling import ANY_NUMBER
@@ -36,7 +36,10 @@ def write_text(
             cells = _numbers(column)
             cells = pc.replace_substring(cells, ".", ",") if format == "csv2" else cells
             return cells.fill_null(gap)
-        cells = pa.array(column.astype("string").to_numpy(object, na_value=None), _TEXT)
+        try:
+            cells = pa.array(column.astype("string").to_numpy(object, na_value=None), _TEXT)
+        except UnicodeDecodeError:
+            raise InputError(f"Column {name!r} holds bytes, not text. Write Parquet.") from None
         risky = _looks_like_formula(cells)
         if pc.any(risky).as_py():
             formulas[name] = None
