@@ -53,8 +53,8 @@ METHODS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="3 tables instead of 60")
-    count = 3 if parser.parse_args().quick else 60
+    parser.add_argument("--quick", action="store_true", help="3 tables instead of 100")
+    count = 3 if parser.parse_args().quick else 100
     warnings.simplefilter("ignore", jg.DataWarning)
 
     print("| Formula | Term | Truth | Method | Bias (standard error) | 95% intervals that cover |")

@@ -22,7 +22,7 @@ def plot(table, fit):
     grid = np.linspace(35, 105, 200)
     mean, sd = draws["theta"][..., 1], np.sqrt(draws["Sigma"][..., 1, 1])
     parts = draws["weights"] * stats.norm.pdf(grid[:, None, None], mean, sd)
-    curve.hist(table.waiting.dropna(), 25, density=True, color="#DDDDDD")
+    curve.hist(table.waiting.dropna(), np.arange(39.5, 100, 3), density=True, color="#DDDDDD")
     band = np.quantile(parts.sum(axis=2), [0.025, 0.975], axis=1)
     curve.fill_between(grid, *band, alpha=0.3, label="Mixture, 95% band")
     curve.plot(grid, parts.mean(axis=1), "--", label=["Component 0", "Component 1"])

@@ -6,7 +6,6 @@ products of entries of z, and the mean of its outcome is linear in them.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,8 +13,6 @@ from jax import Array
 from jaxgibbs.kernels import conjugate, variates
 from jaxgibbs.kernels.arrays import identity, matmul, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
-
-_INDEPENDENT_SHARE = 0.6  # of the moves that follow the covariates' model
 
 
 class Conjugate(NamedTuple):
@@ -117,52 +114,3 @@ def condition(rows: Rows, covariates: Linear) -> Gaps:
     weights = ((0, 0), (r, 0), (0, 0))
     whiten = matmul(transpose(factor), select)
     return Gaps(centre, transpose(jnp.pad(half, weights)), jnp.pad(whiten, weights))
-
-
-def row_noise(key: Array, number: Any, rows: Rows) -> tuple[Array, Array]:
-    """Return normal variates (1 + S, n) and uniform ones (2, n), which differ for each `number`."""
-    first, index, dtype = 2 * (len(rows.z) + 2) * number, rows.numbers[None], rows.z.dtype
-    steps = np.arange(len(rows.columns) + 1, dtype=np.int32)[:, None]
-    uniforms = variates.uniform_at(key, first + np.array([[0], [1]], np.int32), index, dtype)
-    return variates.normal_at(key, first + 2 + 2 * steps, index, dtype), uniforms
-
-
-def move(
-    key: Array, number: Array, rows: Rows, gaps: Gaps, factors: Any, slopes: Array, sigma: Array,
-    e: Array,
-) -> Array:  # fmt: skip
-    """Make a Metropolis-Hastings move of every row's e (S, n), towards N(e) N(y | f(e), sigma^2).
-
-    An odd `number` proposes from N(e) conditioned on the tangent of f at the current point, which
-    is exact where f is linear in the row's gaps. An even one takes a step that keeps N(e), often
-    a whole fresh draw, which can cross to another root of f(e) = y.
-    """
-    normals, uniforms = row_noise(key, number, rows)
-    tangent, weight = number % 2 == 1, rows.has_outcome / sigma
-
-    def misfit(e: Array) -> Array:
-        return weight * (rows.outcome - slopes @ features(gaps.rows(e), factors))
-
-    def expand(e: Array) -> tuple[Array, Array, Array]:
-        """Return the misfit, and g and t such that near e it is t - g'e."""
-        directions = jnp.broadcast_to(identity(len(e), e.dtype), (len(e), *e.shape))
-        value, slope = jax.vmap(lambda d: jax.jvp(misfit, (e,), (d,)), out_axes=(None, 0))(
-            directions
-        )
-        g = jnp.where(tangent, -slope, 0)
-        return value, g, value + (g * e).sum(axis=0)
-
-    def log_proposal(to: Array, g: Array, t: Array) -> Array:
-        """Of the tangent proposal, divided by N(to). It is zero if g is."""
-        spread = 1 + (g * g).sum(axis=0)
-        return (t**2 / spread - (t - (g * to).sum(axis=0)) ** 2 + jnp.log(spread)) / 2
-
-    value, g, t = expand(e)
-    fresh = normals[1:]
-    fresh += g * ((t - (g * fresh).sum(axis=0) - normals[0]) / (1 + (g * g).sum(axis=0)))[None]
-    size = jnp.where(tangent, 1, jnp.minimum(uniforms[0] / (1 - _INDEPENDENT_SHARE), 1) ** 2)[None]
-    proposed = jnp.sqrt(1 - size**2) * e + size * fresh
-    new_value, new_g, new_t = expand(proposed)
-    back = log_proposal(e, new_g, new_t) - log_proposal(proposed, g, t)
-    accepted = jnp.log(uniforms[1]) < (value**2 - new_value**2) / 2 + back
-    return jnp.where(accepted[None], proposed, e)

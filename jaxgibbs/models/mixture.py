@@ -150,7 +150,7 @@ def simulate(key: Array, prior: Prior, design: Data) -> tuple[State, Data]:
         return variates.fold_in(key, 0), (sharing > 0) & refused, gammas[0, :K], root, shared
 
     blank = no_rows, jnp.zeros((p, p, K), dtype), identity(p, dtype)
-    start = key_start, jnp.array(True), *blank
+    start: tuple[Array, ...] = key_start, jnp.array(True), *blank
     _, _, shares, root, shared = lax.while_loop(lambda carry: carry[1], attempt, start)
     normals, total = variates.normal(key_theta, (p, K), dtype), jnp.zeros((p, 1, K), dtype)
     theta = _draw_theta(base, _square(root), 0, total, normals)

@@ -15,17 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgibbs.kernels import curved_gaps, variates
 from jaxgibbs.kernels import regression as kernel
-from jaxgibbs.kernels import variates
 from jaxgibbs.kernels.linalg import upper_inverse
 from jaxgibbs.kernels.regression import Conjugate, Linear, Rows
 from jaxgibbs.models import collapsed
 from jaxgibbs.plan.layout import round_up
 
-_MOVES = 4  # of each row in a sweep; the last is a tangent move
 _START_SPREAD = 0.5
-# An imputation starts afresh. Its first moves pretend that sigma is larger, to find every root.
-_COOLING_MOVES, _SETTLING_MOVES, _IMPUTATION_MOVES = 80, 120, 240
+# An imputation starts afresh. Its mean leaves out the first updates.
+_IMPUTATION_UPDATES, _SETTLING_UPDATES = 120, 30
 
 
 class Prior(NamedTuple):
@@ -92,7 +91,7 @@ def init(key: Array, prior: Prior, data: Data) -> State:
     z = None
     if data.rows is not None:
         z = kernel.condition(data.rows, covariates).rows(
-            kernel.row_noise(key_gaps, 0, data.rows)[0][1:]
+            curved_gaps.row_noise(key_gaps, 0, data.rows)[0][1:]
         )
     return State(outcome, covariates, z, prior)
 
@@ -160,15 +159,15 @@ def complete_rows(
         return jnp.concatenate([z[r:], (slopes @ kernel.features(z, factors))[None]])
 
     def visit(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        warm = jnp.maximum(sigma, sigma ** jnp.minimum(number / _COOLING_MOVES, 1))
-        e = kernel.move(key, number, rows, gaps, factors, slopes, warm, carry[0])
-        return e, carry[1] + jnp.where(number >= _SETTLING_MOVES, cells(e), 0)
+        own = variates.fold_in(key, number)
+        e = curved_gaps.update(own, rows, gaps, factors, slopes, sigma, carry[0])
+        return e, carry[1] + jnp.where(number >= _SETTLING_UPDATES, cells(e), 0)
 
-    noise = kernel.row_noise(key, _IMPUTATION_MOVES, rows)[0]
+    noise = curved_gaps.row_noise(key, 0, rows)[0]
     start = noise[1:], jnp.zeros_like(cells(noise[1:]))
-    e, total = lax.fori_loop(np.int32(0), np.int32(_IMPUTATION_MOVES), visit, start)
+    e, total = lax.fori_loop(np.int32(0), np.int32(_IMPUTATION_UPDATES), visit, start)
     drawn = cells(e).at[-1].add(sigma * noise[0])
-    return jnp.stack([drawn, total / (_IMPUTATION_MOVES - _SETTLING_MOVES)])
+    return jnp.stack([drawn, total / (_IMPUTATION_UPDATES - _SETTLING_UPDATES)])
 
 
 def _draw_gaps(key: Array, data: Data, state: State) -> tuple[Array | None, Prior]:
@@ -185,11 +184,8 @@ def _draw_gaps(key: Array, data: Data, state: State) -> tuple[Array | None, Prio
     if (rows := data.rows) is None:
         return None, data.complete
     gaps = kernel.condition(rows, state.covariates)
-
-    def visit(number: Array, e: Array) -> Array:
-        return kernel.move(key, number, rows, gaps, data.factors, slopes, sigma, e)
-
-    z = gaps.rows(lax.fori_loop(np.int32(0), np.int32(_MOVES), visit, gaps.noise(state.z)))
+    e = curved_gaps.update(key, rows, gaps, data.factors, slopes, sigma, gaps.noise(state.z))
+    z = gaps.rows(e)
     seen = statistics(data.factors, data.mapping, z, rows.outcome, rows.has_outcome)
     return z, _add(data.complete, seen)
 

@@ -10,12 +10,14 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.plan.expressions import Polynomial, multiply
-from jaxgibbs.plan.formula import Formula, Memory, complete_column, evaluate, levels_of, position_of
+from jaxgibbs.plan.formula import Equation, complete_column, levels_of, position_of
+from jaxgibbs.plan.polynomials import Polynomial, as_polynomial, multiply
 from jaxgibbs.plan.standardise import Units, observed_units
 from jaxgibbs.tables import Table, column_numbers
+from jaxgibbs.tables.formulas import Formula, evaluate, fitted
 
 # Complete covariates are modelled so that new rows may lack them, until Sigma would grow too large.
 _MOST_ALWAYS_MODELLED = 50
@@ -34,7 +36,7 @@ class Inputs(NamedTuple):
 
 class Terms(NamedTuple):
     inputs: Inputs
-    memory: Memory
+    memory: Formula
     units: Units  # of the modelled columns
     names: tuple[str, ...]  # (q,): of the design's columns
     weight_names: tuple[str, ...]  # (r - 1,)
@@ -66,43 +68,51 @@ class Terms(NamedTuple):
 
 def make_terms(table: Table, text: str) -> Terms:
     """Read a formula against the table that it is to be fitted to."""
-    formula = Formula(text, table.names)
+    formula = Equation(text, table.names)
     inputs = _choose_inputs(table, text, formula)
     units = observed_units(_modelled(inputs, table, True), inputs.modelled)
-    design, spec, memory = _probed_design(inputs, units, table, None)
-    covariates = inputs.modelled[:-1]
-    variables = {
-        name: {(): units.center[j], (j,): units.scale[j]} for j, name in enumerate(covariates)
+    design, matrix = _probed_design(inputs, units, table, Formula(text, {}, {}))
+    names, p = tuple(matrix.model_spec.column_names), len(inputs.modelled) - 1
+    variables: dict[str, Polynomial] = {
+        name: {(): units.center[j], (j,): units.scale[j]}
+        for j, name in enumerate(inputs.modelled[:p])
     }
-    polynomials: dict[int, Polynomial] = {}
-    weighted = []
-    for term, factors in zip(formula.right, formula.terms, strict=True):
-        parts = [factor.polynomial(variables) for factor in factors]
-        columns = spec.term_indices[term]
-        polynomials |= dict.fromkeys(columns, reduce(multiply, filter(None, parts), {(): 1.0}))
-        weighted += columns if None in parts else []
-    probe = _probe(len(covariates))
-    at_probe = np.array([_value(polynomials[c], probe) for c in range(design.shape[1])])
-    center, scale = design.mean(axis=0), design.std(axis=0)
+    polynomials, weighted = _column_polynomials(formula, matrix.model_spec, variables)
+    at_probe = np.array([_value(polynomial, _probe(p)) for polynomial in polynomials])
     fixed = np.ptp(design, axis=0) == 0
-    center, scale = np.where(fixed, design[0], center), np.where(fixed, abs(at_probe), scale)
+    center = np.where(fixed, design[0], design.mean(axis=0))
+    scale = np.where(fixed, abs(at_probe), design.std(axis=0))
     chosen, loadings = _distinct(((design - center) / scale)[:, weighted], weighted)
     r, expanded = 1 + len(chosen), []
-    for c in range(design.shape[1]):
-        weight = {(): center[c] / at_probe[c]}
+    for c, polynomial in enumerate(polynomials):
+        weight: Polynomial = {(): center[c] / at_probe[c]}
         if c in loadings:
-            weight[(loadings[c][0],)] = loadings[c][1] * scale[c] / at_probe[c]
-        shifted = {tuple(r + j for j in monomial): a for monomial, a in polynomials[c].items()}
-        expanded.append(multiply(weight, shifted))
-    names = tuple(spec.column_names)
+            entry, sign = loadings[c]
+            weight[(entry,)] = sign * scale[c] / at_probe[c]
+        in_z = {tuple(r + j for j in monomial): a for monomial, a in polynomial.items()}
+        expanded.append(multiply(weight, in_z))
     weight_names = tuple(_without(names[c], formula, variables) for c in chosen)
-    return Terms(
-        inputs, memory, units, names, weight_names, chosen, Units(center[chosen], scale[chosen]),
-        (scale / at_probe)[chosen], *_as_features(expanded, r + len(covariates)),
-    )  # fmt: skip
+    weights = weight_names, chosen, Units(center[chosen], scale[chosen]), (scale / at_probe)[chosen]
+    features = _as_features(expanded, r + p)
+    return Terms(inputs, fitted(text, matrix), units, names, *weights, *features)
 
 
-def _choose_inputs(table: Table, text: str, formula: Formula) -> Inputs:
+def _column_polynomials(
+    formula: Equation, spec: Any, variables: dict[str, Polynomial]
+) -> tuple[list[Polynomial], list[int]]:
+    """Return each design column's polynomial, and the columns that have a weight beside it."""
+    one: Polynomial = {(): 1.0}
+    polynomials, weighted = [one] * len(spec.column_names), []
+    for term, factors in zip(formula.right, formula.terms, strict=True):
+        parts = [as_polynomial(factor, variables) for factor in factors]
+        for column in spec.term_indices[term]:
+            polynomials[column] = reduce(multiply, filter(None, parts), one)
+            if None in parts:
+                weighted.append(column)
+    return polynomials, weighted
+
+
+def _choose_inputs(table: Table, text: str, formula: Equation) -> Inputs:
     """Model every number that enters through polynomials only, unless it is a complete flag."""
     levels = {name: levels_of(table, name) for name in formula.columns}
     if levels_of(table, formula.outcome) is not None:
@@ -120,12 +130,12 @@ def _choose_inputs(table: Table, text: str, formula: Formula) -> Inputs:
     modelled = [name for name in numbers if not (name in alone and is_given(table, name))]
     for _ in formula.factors:  # a column that is conditioned on takes its factors' others along
         variables: Any = {name: {(j,): 1.0} for j, name in enumerate(modelled)}
-        others = [factor for factor in formula.factors if factor.polynomial(variables) is None]
+        others = [factor for factor in formula.factors if as_polynomial(factor, variables) is None]
         modelled = [name for name in modelled if all(name not in f.columns for f in others)]
         if len(modelled) == len(variables):
             break
     conditioned = {name: found for name, found in levels.items() if name not in modelled}
-    coded = {name for f in formula.factors if f.function == "C" for name in f.columns}
+    coded = {name for f in formula.factors if f.text.startswith("C(") for name in f.columns}
     whole = [name for name in numbers if name in coded and _is_whole(table, name)]
     names = (*modelled, formula.outcome)
     return Inputs(text, table.names, names, formula.logged, conditioned, tuple(whole))
@@ -164,8 +174,8 @@ def _probe(count: int) -> np.ndarray:
 
 
 def _probed_design(
-    inputs: Inputs, units: Units, table: Table, memory: Memory | None
-) -> tuple[np.ndarray, Any, Memory]:
+    inputs: Inputs, units: Units, table: Table, memory: Formula
+) -> tuple[np.ndarray, Any]:
     """Evaluate the formula with every row's covariates at the probe, which leaves the weights."""
     columns = {name: complete_column(table, name, at) for name, at in inputs.conditioned.items()}
     for name in inputs.whole:
@@ -173,7 +183,16 @@ def _probed_design(
             columns[name] = columns[name].astype(np.int64)
     probe = units.center + units.scale * _probe(len(units.center))
     columns |= dict(zip(inputs.modelled[:-1], probe, strict=False))
-    return evaluate(Formula(inputs.formula, inputs.available), table, columns, memory)
+    frame = pd.DataFrame(columns, index=range(table.num_rows))
+    matrix = evaluate(Equation(inputs.formula, inputs.available).right, frame, memory, "formula")
+    design = np.asarray(matrix, float)
+    if not np.isfinite(design).all():
+        row, column = np.argwhere(~np.isfinite(design))[0]
+        raise InputError(
+            f"The term {matrix.columns[column]!r} is not finite in {table.describe_row(row)}. "
+            "Correct that row, or change the term."
+        )
+    return design, matrix
 
 
 def _value(polynomial: Polynomial, at: np.ndarray) -> float:
@@ -193,9 +212,9 @@ def _distinct(weights: np.ndarray, columns: list[int]) -> tuple[np.ndarray, dict
     return np.array([columns[i] for i in kept], int), loadings
 
 
-def _without(name: str, formula: Formula, variables: Any) -> str:
+def _without(name: str, formula: Equation, variables: Any) -> str:
     """Name a design column's weight, by leaving out its polynomial factors."""
-    polynomial = {f.text for f in formula.factors if f.polynomial(variables) is not None}
+    polynomial = {f.text for f in formula.factors if as_polynomial(f, variables) is not None}
     return ":".join(part for part in name.split(":") if part not in polynomial)
 
 

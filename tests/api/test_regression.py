@@ -218,7 +218,7 @@ def test_terms_reproduce_the_formulas_own_design_on_new_rows(right):
         ("y ~ np.exp(gappy)", "'gappy' has 1 missing value"),
         ("y ~ u + I(2 * u)", "repeat earlier ones"),
         ("y ~ g * x * u * gappy", "give a ridge prior"),
-        ("y ~ print(x)", "is not supported"),
+        ("y ~ print(x)", "may use only arithmetic"),
     ],
 )
 def test_a_bad_formula_gets_a_clear_message(complete, formula, message):

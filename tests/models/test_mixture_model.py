@@ -2,7 +2,6 @@ import itertools
 
 import jax
 import numpy as np
-import pytest
 from scipy.optimize import linear_sum_assignment
 
 from jaxgibbs.kernels.relabelling import cheapest_assignment
@@ -24,8 +23,8 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", PRIORS)
-def test_geweke(name):
+def case(name):
+    """Return a model, its prior, and a design with one row of each pattern of gaps."""
     rows = np.array([*itertools.product([0, np.nan], repeat=3)][:-1])
     pivot = Modes(
         np.array([[0.4, 0.6]]), np.stack([-ONES, ONES])[None], np.stack([[np.eye(3)] * 2])
@@ -33,7 +32,12 @@ def test_geweke(name):
     prior, data = mixture.prepare(rows, PRIORS[name], pivot, Units(MEAN, ONES), np.float64)
     one_tile = [part[:1, ..., :8] for part in data.tiles[:-1]]
     design = data._replace(tiles=type(data.tiles)(*one_tile, data.tiles.used))
-    result = geweke(mixture, prior, jax.tree.map(np.asarray, design), num_replicates=5000)
+    return mixture, prior, jax.tree.map(np.asarray, design)
+
+
+def test_geweke():
+    # Under the conjugate prior, tests/api/test_mixture.py compares with the exact posterior.
+    result = geweke(*case("shared scale"), num_replicates=5000)
     assert result.passed, result
 
 

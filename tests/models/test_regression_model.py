@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 
 from jaxgibbs import priors
 from jaxgibbs.api.problems.regression import set_up
@@ -27,13 +28,12 @@ def sampler_and_design(formula):
     return sampler, sampler.data._replace(rows=rows, patterns=None)
 
 
-def test_geweke_of_metropolis_within_gibbs():
+def metropolis_case():
     sampler, design = sampler_and_design("y ~ x * u + I(x**2) + g + g:u")
-    result = geweke(regression, sampler.prior, design, num_replicates=6000)
-    assert result.passed, result
+    return regression, sampler.prior, design
 
 
-def test_geweke_of_the_jointly_normal_sweep():
+def jointly_normal_case():
     sampler, design = sampler_and_design("y ~ x + u + g")
     patterns = sampler.data.patterns
     (tiles,) = patterns.looped
@@ -48,6 +48,11 @@ def test_geweke_of_the_jointly_normal_sweep():
         own = patterns._replace(gram=jnp.outer(rows[:, 0], rows[:, 0]), looped=(filled,))
         return regression.step(key, prior, data._replace(patterns=own), state)._replace(z=state.z)
 
-    parts = {name: getattr(regression, name) for name in ("simulate", "redraw", "observe")}
-    result = geweke(SimpleNamespace(step=step, **parts), sampler.prior, design, num_replicates=6000)
+    parts = {name: getattr(regression, name) for name in ("simulate", "redraw", "init", "observe")}
+    return SimpleNamespace(step=step, **parts), sampler.prior, design
+
+
+@pytest.mark.parametrize("case", [metropolis_case, jointly_normal_case])
+def test_geweke(case):
+    result = geweke(*case(), num_replicates=6000)
     assert result.passed, result

@@ -75,7 +75,7 @@ class GroupedProblem:
 
         def locate(number: int, labels: Mapping, name: str) -> np.ndarray:
             along = [[at[axis][x] for x in labels[axis]] for axis in self.axes[name][1:]]
-            grid = np.ix_([number], *(np.array(part, int) for part in along))
+            grid = np.ix_(np.array([number]), *(np.array(part, int) for part in along))
             return np.ravel_multi_index(grid, self._shapes[name])[0]
 
         return [

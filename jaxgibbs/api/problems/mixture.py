@@ -171,7 +171,7 @@ def _checked_prior(prior: Any) -> tuple[Any, float]:
             f"A mixture cannot take the prior {each!r}: a component can be empty, so its prior "
             "must be informative. Give None, SemiConjugate or NormalInverseWishart."
         )
-    if not (isinstance(concentration, Real) and 0 < concentration < np.inf):
+    if not (isinstance(concentration, Real) and 0 < float(concentration) < np.inf):
         raise InputError(
             f"The Mixture prior's concentration is {concentration!r}. Give one positive number: "
             "components are exchangeable, so they share it."

@@ -19,18 +19,18 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.regression import Conjugate
 from jaxgibbs.models import collapsed, regression
 from jaxgibbs.options import resolve_seed
-from jaxgibbs.plan.formula import Memory
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.terms import Inputs, Terms, make_terms
 from jaxgibbs.tables import Schema, Table, infer_schema, table_warnings
+from jaxgibbs.tables.formulas import Formula
 
 _PREDICTED_CELLS = 40_000_000
 
 _RECORDS: dict[str, type] = {
     "regression terms": Terms,
     "regression inputs": Inputs,
-    "formula memory": Memory,
+    "column formula": Formula,  # as the models with `covariates` store it
     "regression prior": regression.Prior,
     "regression scales": regression.Scales,
     "conjugate prior": Conjugate,

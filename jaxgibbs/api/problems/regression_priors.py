@@ -30,12 +30,12 @@ def outcome_prior(
     penalty = _reference(terms, rows) if prior is None else as_penalty(prior, list(terms.names))
     filled, gaps = rows.copy(), np.isnan(rows)
     filled[gaps] = np.random.default_rng(0).standard_normal(gaps.sum())
-    half = np.linalg.qr(np.vstack([features(filled.T, terms.factors), filled[:, -1]]).T, mode="r")
+    half = _triangle(np.vstack([features(filled.T, terms.factors), filled[:, -1]]).T)
     design = np.vstack([half[:, :-1] @ terms.expansion, penalty.root])
     outcome = np.concatenate(
         [center[-1] * half[:, 0] + scale[-1] * half[:, -1], penalty.root @ penalty.mean]
     )
-    triangle = np.linalg.qr(np.column_stack([design, outcome]), mode="r")[:q]
+    triangle = _triangle(np.column_stack([design, outcome]))[:q]
     if (lost := np.abs(np.diag(triangle)) <= _DEPENDENT * np.linalg.norm(design, axis=0)).any():
         raise InputError(
             f"The term(s) {listing(np.array(terms.names)[lost].tolist())} are constant or repeat "
@@ -55,6 +55,11 @@ def outcome_prior(
     gram[q, q] += penalty.squares / scale[-1] ** 2
     units = np.array(scale[-1]), center[:-1], scale[:-1], terms.weight_scales
     return Conjugate(gram, penalty.df), mapping, Scales(origin, basis * scale[-1], *units)
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    """Return R with R'R = rows'rows, without forming that product."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _reference(terms: Terms, rows: np.ndarray) -> Penalty:
@@ -92,6 +97,6 @@ def covariate_prior(prior: Any, terms: Terms, rows: np.ndarray) -> Conjugate:
         )
     centre = np.concatenate([[1], np.zeros(r - 1), mean])
     gram = kappa * np.outer(centre, centre)
-    gram[1:r, 1:r] += _KAPPA * np.eye(r - 1)
+    gram[1:r, 1:r] += np.eye(r - 1) * r**2 / n  # likewise: firm only if rows are few for r
     gram[r:, r:] += scale
     return Conjugate(gram, df)

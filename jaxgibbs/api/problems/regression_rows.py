@@ -21,7 +21,7 @@ from jaxgibbs.tables import Schema, Table, encode
 
 _BLOCK_VALUES = 2**22
 _BLOCK_ROWS = 256
-_MOST_METROPOLIS_DRAWS = 100
+_MOST_METROPOLIS_DRAWS = 50
 
 
 def standardised(terms: Terms, draw: Draw) -> tuple[Linear, np.ndarray, np.ndarray]:
