@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables import as_table
 from jaxgibbs.tables.frames import listing
 
 FAMILIES = ("linear", "logistic")
 _SEPARATED = 1e-8  # a fitted probability this close to 0 or 1 in every row is a perfect fit
+_RUNAWAY = 100  # a standard error, in log odds for one standard deviation of a term
 
 
 def as_function(analysis: Any) -> Callable[[Any], Any]:
@@ -83,6 +84,11 @@ def fit_formula(
         raise InputError(
             f"The predictors of {formula!r} separate the outcome perfectly, so the logistic "
             "regression has no estimate. Remove the predictor that does it, or merge rare levels."
+        )
+    if len(runaway := design.columns[result.bse * design.std() > _RUNAWAY]) and certain.any():
+        warn(
+            f"In {formula!r}, the term(s) {listing(runaway)} predict the outcome perfectly in some "
+            "rows, so their estimates and standard errors mean nothing. Merge rare levels."
         )
     return result
 

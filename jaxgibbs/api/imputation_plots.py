@@ -41,8 +41,8 @@ class ImputationPlots:
         for j in self._chosen(columns):
             column, cells = self._columns[j], self._matrix[:, j]
             own = cells[~np.isnan(cells)], imputed[:, filled & (gaps.columns == j)]
-            spelled = (_as_levels(column, part) for part in own)
-            values.append(drawing.ColumnValues(column.name, *spelled, column.levels or None))
+            seen, drawn = (_as_levels(column, part) for part in own)
+            values.append(drawing.ColumnValues(column.name, seen, drawn, column.levels or None))
         return drawing.plot_distributions(values, max_panels=max_panels, ax=ax)
 
     def correlations(self, columns: Any = None, *, ax: Any = None) -> "Figure":

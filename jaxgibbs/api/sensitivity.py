@@ -104,12 +104,13 @@ def tipping_point(
 
 def _chosen_rows(table: Table, column: Hashable, rows: Any) -> np.ndarray:
     try:
-        return cell_mask(table, {column: True if rows is None else rows}).any(axis=1)
+        mask = cell_mask(table, {column: True if rows is None else rows})
     except InputError:
         raise InputError(
             f"`rows` must be True or False for each of the table's {table.num_rows:,} rows, as in "
             "data['arm'] == 'treated'."
         ) from None
+    return mask[:, table.positions(column, "column")[0]]
 
 
 def _shifts(deltas: Any, values: np.ndarray) -> np.ndarray:

@@ -89,8 +89,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._problem, self._draws = fit._problem.without_rows(), spread_draws(fit, num_draws)
         self._noise = np.random.default_rng(fit.seed)
         self.converged_, self.seed_ = fit.converged, fit.seed
-        incomplete = _missing(table).any(axis=0) if self.add_indicator else []
-        self.indicator_features_ = np.flatnonzero(incomplete)
+        flagged = range(table.num_columns if self.add_indicator else 0)
+        self.indicator_features_ = np.flatnonzero(_missing(table, flagged).any(axis=0))
         return self
 
     def transform(self, X: Any) -> Any:
@@ -132,14 +132,17 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if hasattr(X, "columns"):  # a frame keeps its types, and its names for the options
             validate_data(self, X, reset=fitting, skip_check_array=True)
             return as_table(X)
-        checks = {"dtype": [np.float64, np.float32], "ensure_min_samples": 2 if fitting else 1}
-        if np.ma.isMaskedArray(X):  # whose mask validation would drop
-            X = X.astype(np.float64).filled(np.nan)
-        if not fitting and any(column.levels for column in self._problem.schema.columns):  # type: ignore[union-attr]
-            checks["dtype"] = None
-        return as_table(
-            validate_data(self, X, reset=fitting, ensure_all_finite="allow-nan", **checks)
+        if isinstance(X, np.ma.MaskedArray):  # whose mask validation would drop
+            X = np.ma.filled(X.astype(np.float64), np.nan)
+        checked = validate_data(
+            self,
+            X,
+            reset=fitting,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=2 if fitting else 1,
         )
+        return as_table(checked)
 
     def _output(self, completed: Any, indicators: np.ndarray) -> Any:
         if not isinstance(completed, np.ndarray):
@@ -165,7 +168,6 @@ def _numbers_as_continuous(table: Table, types: Any) -> Any:
     return {**dict.fromkeys(numeric, "continuous"), **types} if isinstance(types, dict) else types
 
 
-def _missing(table: Table, positions: Any = None) -> np.ndarray:
-    chosen = range(table.num_columns) if positions is None else positions
-    flags = [table.column(j).isna().to_numpy(bool) for j in chosen]
+def _missing(table: Table, positions: Any) -> np.ndarray:
+    flags = [table.column(j).isna().to_numpy(bool) for j in positions]
     return np.array(flags, bool).reshape(len(flags), table.num_rows).T

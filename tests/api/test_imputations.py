@@ -71,6 +71,11 @@ def test_a_bad_analysis_is_explained(imputations, analysis, message):
         imputations.pool(analysis)
 
 
+def test_a_term_that_separates_some_rows_gets_a_warning(imputations):
+    with pytest.warns(jg.DataWarning, match=r"'I\(y > 1\)' predict the outcome perfectly"):
+        imputations.pool("I(y > 0) ~ x + I(y > 1)")
+
+
 def test_stacked_tables_follow_mice(data, imputations, tmp_path):
     stacked = imputations.stacked(include_original=True)
     assert list(stacked) == [".imp", ".id", *data]
