@@ -1,6 +1,7 @@
 """Time the diagnostics beside ArviZ's on the same draws, and check that they agree.
 
 Usage: python benchmarks/diagnostics.py [--chains 256] [--draws 1000] [--parameters 65] [--jit]
+       [--quick]
 """
 
 import argparse
@@ -57,7 +58,10 @@ def main() -> None:
     for name, default in [("chains", 256), ("draws", 1000), ("parameters", 65), ("repeats", 3)]:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--jit", action="store_true", help="also time them under jax.jit")
+    parser.add_argument("--quick", action="store_true", help="8 chains x 100 draws, once")
     args = parser.parse_args()
+    if args.quick:
+        args.chains, args.draws, args.repeats = 8, 100, 1
     jax.config.update("jax_enable_x64", True)
 
     x = simulate(args.chains, args.draws, args.parameters)
@@ -71,7 +75,8 @@ def main() -> None:
     theirs["all four"] = sum(times), np.stack(values)
 
     on_device = jax.block_until_ready(jax.device_put(x))
-    print(f"{'':10}{'input':>8}{'ArviZ s':>10}{'ours s':>10}{'ratio':>8}{'rel. error':>12}")
+    print("| Statistic | Input | ArviZ, s | jaxgibbs, s | Ratio | Relative error |")
+    print("|---|---|---|---|---|---|")
     for name, function in OURS.items():
         cases = [("NumPy", function, x), ("JAX", function, on_device)]
         if args.jit:
@@ -81,8 +86,8 @@ def main() -> None:
             seconds, result = best_time(call, draws, args.repeats)
             error = np.max(abs(result / expected - 1))
             print(
-                f"{name:10}{label:>8}{reference:10.3f}{seconds:10.3f}"
-                f"{reference / seconds:7.1f}x{error:12.1e}"
+                f"| {name} | {label} | {reference:.3f} | {seconds:.3f} "
+                f"| {reference / seconds:.1f}x | {error:.0e} |"
             )
             if not error < 1e-6:
                 raise SystemExit(f"{name} disagrees with ArviZ.")

@@ -143,7 +143,7 @@ def _run_until_met(
             earlier = Run(record.sweeps, record.sweeps, states=record.states)
             record = run(sampler, placement, stretch, earlier=earlier)
             times = record.draws["meeting"][:, 0]
-            bar.update("Coupling", np.count_nonzero(times), len(times))
+            bar.update("Coupling", int(np.count_nonzero(times)), len(times))
             if times.all():
                 break
     return np.where(times > 0, times, np.inf)

@@ -53,7 +53,8 @@ def _sentences(fit: "Fit") -> tuple[str, str, str]:
 
 def _first_rows(fit: "Fit") -> tuple[pd.DataFrame, str]:
     """Summarise only the entries that are shown, so that a large fit prints at once."""
-    run, moments, rows, total = fit._run, fit.moments, {}, 0
+    run, moments, total = fit._run, fit.moments, 0
+    rows: dict[str, list[str]] = {}
     for name in (*run.draws, *moments):
         shape = run.draws[name].shape[2:] if name in run.draws else moments[name].mean.shape
         labels = axis_labels(fit._problem, name, shape)

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,11 +17,6 @@ class Labelled(Protocol):
 
     @property
     def labels(self) -> Mapping[str, Sequence[Any]]: ...
-
-
-class Entry(NamedTuple):
-    value: str
-    index: tuple[int, ...]
 
 
 def axis_labels(problem: Labelled, name: str, shape: tuple[int, ...]) -> list[Sequence[Any]]:
@@ -87,12 +82,14 @@ def select(
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1), names
 
 
-def _find_entry(problem: Labelled, draws: Mapping[str, np.ndarray], wanted: str) -> Entry:
+def _find_entry(
+    problem: Labelled, draws: Mapping[str, np.ndarray], wanted: str
+) -> tuple[str, tuple[int, ...]]:
     known = {}
     for name, array in draws.items():
         labels = axis_labels(problem, name, array.shape[2:])
         for index in np.ndindex(array.shape[2:]):
-            known[entry_name(name, labels, index)] = Entry(name, index)
+            known[entry_name(name, labels, index)] = name, index
     if wanted in known:
         return known[wanted]
     close = difflib.get_close_matches(str(wanted), known, 1) or list(known)

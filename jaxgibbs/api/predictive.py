@@ -53,7 +53,7 @@ def prior_predictive(fit: "Fit", size: int, seed: int) -> pd.DataFrame:
             f"The {problem.prior_name} prior is improper, so nothing can be drawn from it. Use the "
             "default prior, SemiConjugate or NormalInverseWishart."
         )
-    words, rng, rows = key_words(seed, size), np.random.default_rng(seed), []
+    words, rng, rows = jax.numpy.asarray(key_words(seed, size)), np.random.default_rng(seed), []
     step = max(_BATCH_VALUES // prior.scale.size, 1)
     with numerics():
         for start in range(0, size, step):

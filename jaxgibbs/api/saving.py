@@ -31,7 +31,7 @@ _LOWER_RECORDS: dict[str, type] = {
 }
 # These belong to the process that made the fit, or hold code.
 _SESSION_OPTIONS: dict[str, Any] = {
-    **dict.fromkeys(["device", "progress", "quantities", "shard", "checkpoint"]),
+    **dict.fromkeys(["device", "progress", "quantities", "checkpoint"]),
     "resume": False,
 }
 for _tag, _record in _LOWER_RECORDS.items():

@@ -23,7 +23,7 @@ def independent_draws(fit: "Fit", count: int, seed: int) -> list[Draw]:
     stride = run.num_draws // each if _holds_parameters(fit) else 0
     if stride and (each == 1 or stride * fit.thinning >= fit.spacing):
         offset = np.random.default_rng(seed).integers(min(stride, (run.num_draws + 1) // 2))
-        return _pick(fit.draws, count, chains, run.num_draws - 1 - offset, stride)
+        return _pick(fit.draws, count, chains, run.num_draws - 1 - int(offset), stride)
     if fit._problem.has_rows:
         spacing = min(fit.spacing, max(fit._options.max_sweeps // each, 1))
         if spacing < fit.spacing and each > 1:

@@ -142,6 +142,11 @@ def test_quantities_and_cells_are_recorded_beside_the_parameters(tmp_path):
     np.testing.assert_array_equal(longer.draws["cells"], fit.extend(5).draws["cells"])
 
 
+def test_a_quantity_cannot_read_past_the_last_column():
+    with pytest.raises(jg.InputError, match="out of bounds"):
+        jg.sample(TABLE, quantities={"x": lambda draw: draw["theta"][4]})
+
+
 def test_a_run_too_large_is_refused_with_options_that_fit(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 2**25)
     monkeypatch.setattr(memory, "_SURELY_FREE", 0)

@@ -1,5 +1,7 @@
 """The coupled chains, and the bound that their meeting times give."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -111,6 +113,20 @@ def test_the_density_is_that_of_the_draws(overrelaxation):
         weights = np.where(np.isfinite(at_p[:count]), np.exp(at_p[count:] - at_p[:count]), 0)
     from_q = values[count:] * np.isfinite(at_q[count:, None])
     assert_same_mean((values[:count] * weights[:, None])[None], from_q[None])
+
+
+def test_the_coupled_sweep_lowers_for_cuda():
+    layout = place(None, 8)._replace(devices=(SimpleNamespace(platform="gpu"),))
+    single = read_numbers(table(200, 20), ()).problem(None, 0.6).sampler(layout, np.dtype(float))
+    data = coupled.Data(single.data, np.int32(1), None, np.float64(coupled.REACH))
+
+    def sweep(keys, prior, data):
+        return coupled.step(keys, prior, data, coupled.init(keys, prior, data))
+
+    with numerics():
+        keys = jax.random.split(jax.random.key(0), 4)
+        exported = jax.export.export(jax.jit(sweep), platforms=["cuda"])(keys, single.prior, data)
+    assert "callback" not in exported.mlir_module()
 
 
 def test_pairs_that_have_not_met_give_no_bound():

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import signal
 import zipfile
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import jaxgibbs as jg
 from jaxgibbs.api import archive
+from jaxgibbs.engine import progress
 from jaxgibbs.studies.workloads import Workload
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgibbs.ConvergenceWarning")
@@ -35,6 +37,21 @@ def test_extending_gives_one_longer_run_even_through_a_file(fit, path):
         np.testing.assert_equal(extended.draws, longer.draws)
         assert repr(extended) == repr(longer)
     assert fit.num_samples == 60
+
+
+def test_an_interrupted_run_keeps_its_draws_and_can_go_on(monkeypatch):
+    def press_ctrl_c(self, label, done, total):
+        if label == "Sampling":
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(progress.Progress, "update", press_ctrl_c)
+        with pytest.raises(jg.Interrupted) as stop:
+            jg.sample(TABLE, num_samples=10**6, thinning=2, seed=1, keep=["theta"])
+    made = stop.value.fit.num_samples
+    assert 0 < made < 10**6
+    whole = jg.sample(TABLE, num_samples=made + 5, thinning=2, seed=1)
+    np.testing.assert_array_equal(stop.value.fit.extend(5).draws["theta"], whole.draws["theta"])
 
 
 def test_extending_continues_running_moments(tmp_path):
