@@ -24,8 +24,9 @@ Analysis = Callable[[Any], Any] | str
 
 # The mean averages over as many draws as this many gaps allow, within these limits.
 _MEAN_CELLS, _FEWEST_MEAN_DRAWS, _MOST_MEAN_DRAWS = 20_000_000, 40, 400
-# Negative values are looked for at once in this many cells, and in the rest on access.
-_SEARCHED_CELLS = 2_000_000
+# The first imputations, within these limits, are searched for negative values at once, and their
+# draws are kept: a latent model's are costly. The rest are searched on access.
+_FIRST_CELLS, _MOST_FIRST = 2_000_000, 20
 
 
 class Imputations(Sequence):
@@ -40,8 +41,7 @@ class Imputations(Sequence):
         self, fit: "Fit", table: Table, finishing: Finishing, draws: list[Draw], seed: int
     ) -> None:
         self._attach(fit, table, finishing, draws, seed, {})
-        searched = max(1, _SEARCHED_CELLS // self._imputer.matrix.size)
-        self._warn_of_negatives(map(self._gaps, range(len(self))[:searched]))
+        self._warn_of_negatives(map(self._gaps, range(len(self))[: self._num_first]))
 
     def __len__(self) -> int:
         return len(self._draws)
@@ -187,9 +187,15 @@ class Imputations(Sequence):
         self._schema, self._table, self._finishing = fit._problem.schema, table, finishing
         self._draws, self._negatives = draws, dict(negatives)
         self._imputer = fit._problem.imputer(table, fit._options.device)
+        self._num_first = min(max(1, _FIRST_CELLS // self._imputer.matrix.size), _MOST_FIRST)
+        self._first_gaps: dict[int, np.ndarray] = {}
 
     def _gaps(self, number: int) -> np.ndarray:
-        return self._imputer.draw(self._draws[number], self.seed, number)
+        if (gaps := self._first_gaps.get(number)) is None:
+            gaps = self._imputer.draw(self._draws[number], self.seed, number)
+            if number < self._num_first:
+                self._first_gaps[number] = gaps
+        return gaps
 
     def _mean_gaps(self) -> np.ndarray:
         draws = mean_draws(self.fit, self._imputer.matrix.size) or self._draws
