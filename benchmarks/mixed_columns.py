@@ -21,7 +21,6 @@ import pandas as pd
 
 import jaxgibbs as jg
 
-SETTING = {"types": "empirical"}
 HIDDEN_SHARE = 0.15
 IDENTIFIERS = ["id", "ID", "school", "cons"]
 # Masks, and a peer's imputations of each. The scores are unbiased for any number of imputations.
@@ -39,6 +38,20 @@ def read(folder: Path, name: str, quick: bool) -> pd.DataFrame:
         if data[column].nunique() == 2:
             data[column] = data[column].map("level {:g}".format, na_action="ignore")
     return data
+
+
+def recommended(data: pd.DataFrame) -> dict:
+    """The one setting for all tables: logs of positive measurements, and otherwise empirical."""
+    numbers = data.select_dtypes("number")
+    measured = (numbers.min() > 0) & (numbers.nunique() > 100)
+    return {"types": "empirical", "transforms": dict.fromkeys(numbers.columns[measured], "log")}
+
+
+SETTINGS = {
+    "recommended": recommended,
+    "empirical": lambda data: {"types": "empirical"},
+    "default": lambda data: {},
+}
 
 
 def hide(data: pd.DataFrame, seed: int) -> np.ndarray:
@@ -99,8 +112,7 @@ def impute(data: pd.DataFrame, seed: int, options: dict) -> tuple[list[pd.DataFr
 
 def accuracy(arguments: argparse.Namespace, cache: Path) -> None:
     print("| Table | Method | CRPS | Brier | Against mice | Converged |\n|---|---|---|---|---|---|")
-    short = {"max_sweeps": 40} if arguments.quick else {}
-    settings = {"empirical": SETTING, "default": {}}
+    cap = {"max_sweeps": 40 if arguments.quick else arguments.max_sweeps}
     for name in arguments.tables:
         num_masks, m = (1, 2) if arguments.quick else TABLES[name]
         data = read(arguments.data, name, arguments.quick)
@@ -109,13 +121,14 @@ def accuracy(arguments: argparse.Namespace, cache: Path) -> None:
             scores, verdicts = [], []
             try:
                 for seed, hidden in enumerate(masks):
-                    if method in settings:
-                        tables, fit = impute(data.mask(hidden), seed, settings[method] | short)
+                    if method in SETTINGS:
+                        shown = data.mask(hidden)
+                        tables, fit = impute(shown, seed, SETTINGS[method](shown) | cap)
                         verdicts.append(fit.converged)
                     else:
-                        cap = JOMO_SECONDS if method == "jomo" else None
+                        most = JOMO_SECONDS if method == "jomo" else None
                         iterations = DEFAULT_ITERATIONS[method]
-                        tables, _ = run_peer(method, data.mask(hidden), m, iterations, cache, cap)
+                        tables, _ = run_peer(method, data.mask(hidden), m, iterations, cache, most)
                     scores.append(cell_scores(data, hidden, tables))
             except subprocess.SubprocessError as error:
                 late = isinstance(error, subprocess.TimeoutExpired)
@@ -133,7 +146,7 @@ def timing(arguments: argparse.Namespace, cache: Path) -> None:
     """Time 20 imputations of nhanes_large, with compilation, and two iterations of mice."""
     data = read(arguments.data, "nhanes_large", arguments.quick)
     began = time.perf_counter()
-    _, fit = impute(data, 1, SETTING | ({"max_sweeps": 40} if arguments.quick else {}))
+    _, fit = impute(data, 1, recommended(data) | ({"max_sweeps": 40} if arguments.quick else {}))
     ours = time.perf_counter() - began
     iteration = run_peer("mice", data, 1, 2, cache)[1] / 2
     theirs = iteration * 20 * DEFAULT_ITERATIONS["mice"]
@@ -149,8 +162,9 @@ def main() -> None:
     parser.add_argument("task", choices=["accuracy", "timing"])
     parser.add_argument("data", type=Path)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    methods = ["empirical", "default", "jomo"]
+    methods = [*SETTINGS, "jomo"]
     parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    parser.add_argument("--max-sweeps", type=int, default=10_000, help="for accuracy")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' results")
     parser.add_argument("--quick", action="store_true", help="a few rows and sweeps")
     arguments = parser.parse_args()

@@ -11,6 +11,7 @@ proper there, so this is an ordinary Gibbs sampler. `observe` maps a state to th
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,8 @@ from jax import Array
 from jaxgibbs.kernels import intercepts, regressions, shards, variates
 from jaxgibbs.models import latent_level as levels
 from jaxgibbs.models.latent_level import Level, LevelState
+
+ROW_STATE = True
 
 
 class Prior(NamedTuple):
@@ -97,6 +100,15 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
         )
     rows = levels.draw_parameters(keys[2], prior.rows, data.rows, rows, grams, data.overrelaxation)
     return State(rows, upper)
+
+
+def shard(data: Data, index: int, count: int) -> Data:
+    """Deal the tiles of rows out to `count` devices. Each of them keeps all the clusters."""
+    level = data.rows
+    tiled = level.cells, level.start
+    cells, start = jax.tree.map(lambda part: shards.dealt(part, index, count), tiled)
+    used = shards.dealt_count(level.used, index, count)
+    return data._replace(rows=level._replace(cells=cells, start=start, used=used))
 
 
 def cluster_intercepts(state: State) -> Array:

@@ -15,6 +15,7 @@ TRANSFORM_RANGES = {"log": (0.0, np.inf), "sqrt": (0.0, np.inf), "logit": (0.0, 
 _TOLERATED_LOSS = 0.03
 _TOLERATED_ZEROS = 0.05
 _TAIL_SHARE = 0.1
+_STEEPEST_APPROACH = 3.0  # as a normal tail thins out; any faster piles values on the bound
 _SELF_CONSISTENT_ROUNDS = 30
 
 
@@ -91,7 +92,8 @@ class Scores:
         inner = _normal_quantiles(np.array(1 - _TAIL_SHARE))
         k = min(np.searchsorted(knots if side else -knots, inner), len(knots) - 2)
         slope = (values[-1] - values[k]) / (knots[-1] - knots[k])
-        return max(float(slope), 1e-300), abs(self.limits[side] - float(values[-1]))
+        room = abs(self.limits[side] - float(values[-1]))
+        return max(min(float(slope), _STEEPEST_APPROACH * room), 1e-300), room
 
     def _tail_distance(self, side: int, steps: Any, xp: Any) -> Any:
         """Go on at the tail's slope, bending so as to near a bound and never pass it."""

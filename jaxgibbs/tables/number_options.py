@@ -36,6 +36,11 @@ def read_margins(
         observed, (low, high) = values[~np.isnan(values)], limits.get(position, _OPEN)
         margin: Margin | None = None
         if position in transforms:
+            if column.type == "empirical" and not isinstance(options.types, str):
+                raise InputError(
+                    f"Column {column.name!r} is both 'empirical' in `types` and in `transforms`, "
+                    "but an empirical margin is the same after any transform. Keep one of them."
+                )
             margin = fit_transform(_transform_name(column, transforms[position]), observed)
             check_margin(table, column.name, values, margin)
             low, high = max(low, margin.limits[0]), min(high, margin.limits[1])
@@ -52,7 +57,7 @@ def read_margins(
                 )
         empirical = column.type == "empirical" and margin is None
         if empirical or (low, high) != (margin.limits if margin else _OPEN):
-            smooth = column.type != "empirical" or j in intervals
+            smooth = not empirical or j in intervals
             margin = fit_scores(observed, (low, high), smooth, known)
         if margin is not None:
             margins[j] = margin

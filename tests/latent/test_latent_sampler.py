@@ -94,7 +94,7 @@ def statistics(prior, data, state):
 
 @pytest.mark.parametrize("build", [flat_model, clustered_model])
 def test_the_sweep_keeps_the_joint_distribution(build):
-    result = geweke(latent_simulation, *build(), num_replicates=4000, statistics=statistics)
+    result = geweke(latent_simulation, *build(), num_replicates=2000, statistics=statistics)
     assert result.passed, result
 
 

@@ -1,6 +1,6 @@
 """Fill the gaps of fitted or new rows under the latent model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from jaxgibbs.models.latent_level import LevelState
 from jaxgibbs.models.latent_setup import Observations
 from jaxgibbs.tables.clusters import Clustering, cluster_ranges
 
-# For a mean, each draw's sweeps go on from the last draw's, and so can be fewer.
-_WARM_SHARE = 4
+# A successive draw's sweeps go on from the last one's, and so can be fewer.
+_WARM_SHARE, _MOST_WARM_SWEEPS = 4, 60
 
 
 class LatentImputer:
@@ -48,8 +48,16 @@ class LatentImputer:
     def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
         return self._draw(parameters, seed, number, None)[0] if self._gaps else np.empty(0)
 
+    def successive_draws(self, draws: Sequence[Draw], seed: int) -> Iterator[np.ndarray]:
+        """Yield cheaper but dependent imputations, which suit summaries of single cells."""
+        values, state = np.empty(0), None
+        for number, parameters in enumerate(draws):
+            if self._gaps:
+                values, state = self._draw(parameters, seed, number, state)
+            yield values
+
     def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        total, state = np.zeros(len(self._columns)), None
+        total = np.zeros(len(self._columns))
         if not self._gaps:
             return total
         modelled = self._coding.schema.modelled
@@ -58,8 +66,7 @@ class LatentImputer:
             for j, gaps in self._gaps.items()
             if modelled[j].is_category
         }
-        for number, parameters in enumerate(draws):
-            values, state = self._draw(parameters, seed, number, state)
+        for values in self.successive_draws(draws, seed):
             total += values
             for j, counts in votes.items():
                 counts[np.arange(len(counts)), values[self._gaps[j]].astype(np.intp)] += 1
@@ -112,7 +119,7 @@ class LatentImputer:
         state, sweeps, edges = self._start(parameters)
         if last is not None and not (self._known is not None and self._largest_new):
             state = state._replace(rows=state.rows._replace(rows=last.rows.rows))
-            sweeps //= _WARM_SHARE
+            sweeps = min(sweeps // _WARM_SHARE, _MOST_WARM_SWEEPS)
         words = key_words(seed, 1, IMPUTATION_KEYS, number)[0]
         arguments = words, self._data, state, self._known, np.int32(sweeps)
         state, tiles = program(latent_rows.complete, None, self._device, *arguments)(*arguments)
