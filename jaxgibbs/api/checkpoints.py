@@ -110,7 +110,7 @@ def digest(value: Any) -> str:
                 add(item)
         elif hasattr(part, "__array__") and (array := np.asarray(part)).dtype != object:
             add(f"{array.dtype} {array.shape}")
-            total.update(np.ascontiguousarray(array).ravel().view(np.uint8))
+            total.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
         elif hasattr(part, "__array__"):
             add(np.asarray(part).tolist())
         else:  # functions and modules go by name, as their repr holds an address

@@ -24,8 +24,8 @@ class OneDevice:
     def __init__(self, sampler: Sampler, group: int, device: Any) -> None:
         self._sampler, self._device = sampler, device
         arguments = np.zeros((group, 2), np.uint32), sampler.prior, sampler.data
-        functions = chunk.Functions(sampler.model, sampler.quantities)
-        self.starter = program(chunk.start, sampler.model, device, *arguments)
+        functions: Any = chunk.Functions(sampler.model, sampler.quantities)
+        self.starter = program(chunk.start, functions.model, device, *arguments)
         self.state_shapes = self.starter.outputs
         self.advancer = program(
             chunk.advance, functions, device, *arguments, self.state_shapes, _PLAN
@@ -59,7 +59,7 @@ class RowShards:
         }
         share = next(iter(self._shares.values()))
         shapes = _shapes((np.zeros((group, 2), np.uint32), sampler.prior, share))
-        functions = chunk.Functions(model, sampler.quantities)
+        functions: Any = chunk.Functions(model, sampler.quantities)
         self.starter, self.advancer = _trace(functions, self._mesh, shapes)
         self._shard_axis = 0 if chunk.chain_axis(model) else -1  # in a saved state
         self.state_shapes = jax.tree.map(
@@ -105,7 +105,9 @@ class RowShards:
     def _spread(self, share: Callable[[int], Any], like: Any) -> Any:
         shape, sharding = (self._mesh.size, *np.shape(like)), NamedSharding(self._mesh, _SPLIT)
         return jax.make_array_from_callback(
-            shape, sharding, lambda index: np.asarray(share(index[0].start or 0))[None]
+            shape,
+            sharding,
+            lambda index: np.asarray(share(index[0].start or 0))[None],  # type: ignore[index]
         )
 
 

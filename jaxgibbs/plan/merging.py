@@ -50,7 +50,7 @@ def reduce_columns(columns: Sequence[np.ndarray], num_rows: int) -> Reduction:
 @np.errstate(all="ignore")
 def merge(parts: Sequence[Reduction]) -> Reduction:
     """Return the reduction of the parts' rows, one part after another, about their mean."""
-    counts, sums, _ = np.moveaxis([part.moments() for part in parts], 1, 0)
+    counts, sums, _ = np.array([part.moments() for part in parts]).swapaxes(0, 1)
     centers = np.array([part.center for part in parts])
     base = np.take_along_axis(centers, counts.argmax(axis=0)[None], 0)[0]
     offsets = np.where(counts > 0, counts * (centers - base) + sums, 0)

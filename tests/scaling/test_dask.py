@@ -89,6 +89,7 @@ def test_a_killed_worker_changes_nothing(cli, client, path, tmp_path):
     pd.testing.assert_frame_equal(*outputs, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_command_starts_its_own_workers(cli, in_memory, path, tmp_path):
     out = tmp_path / "out.parquet"
     status, _, err = cli("impute", path, "-o", out, "-m", "3", "--workers", "1", *FLAGS)

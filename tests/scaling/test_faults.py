@@ -14,6 +14,7 @@ import jaxgibbs as jg
 from jaxgibbs.api.archive import read_archive
 from jaxgibbs.api.checkpoints import Checkpoint
 from jaxgibbs.engine import chains, run
+from jaxgibbs.engine.progress import Progress
 from tests.scaling.tables import RUN, numbers
 
 ROWS = 20_000
@@ -82,6 +83,7 @@ def test_a_run_killed_in_each_stage_resumes_to_the_same_output(cli, path, tmp_pa
     pd.testing.assert_frame_equal(pd.read_parquet(out), unbroken, check_exact=True)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws_made_so_far(cli, path, tmp_path):
     out, checkpoint = tmp_path / "out.csv", tmp_path / "out.csv.checkpoint"
     command = [path, "-o", out, *LONG, "--num-warmup", "0", "--seed", "1"]
@@ -94,6 +96,31 @@ def test_ctrl_c_keeps_the_draws_made_so_far(cli, path, tmp_path):
     assert cli("impute", *command, "-o", tmp_path / "unbroken.csv")[0] == 0
     assert out.read_bytes() == (tmp_path / "unbroken.csv").read_bytes()
     assert not checkpoint.exists()
+
+
+@pytest.mark.parametrize("stage", ["Pass 1", "Sampling", "Pass 2"])
+def test_ctrl_c_saves_though_no_checkpoint_is_due(monkeypatch, path, tmp_path, stage):
+    def interrupt(_, label, done, total):
+        if label.startswith(stage) and done:
+            signal.raise_signal(signal.SIGINT)
+
+    def impute(name, **options):
+        jg.impute(path, m=2, memory="1MB", **RUN, **options).write(tmp_path / name)
+        return pd.read_parquet(tmp_path / name)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "update", interrupt)
+        with pytest.raises(KeyboardInterrupt) as stopped:
+            impute("out", checkpoint=tmp_path / "run")
+    signal.signal(signal.SIGINT, handler)
+    rows = sum(saved(tmp_path / "run" / "plan.zip")["survey"]["piece_rows"])
+    assert rows == (1000 if stage == "Pass 1" else ROWS)
+    if stage == "Sampling":
+        kept = saved(tmp_path / "run" / "chains.zip").draws["Sigma"]
+        np.testing.assert_array_equal(kept, stopped.value.fit.draws["Sigma"])
+    resumed = impute("out", checkpoint=tmp_path / "run", resume=True)
+    pd.testing.assert_frame_equal(resumed, impute("unbroken"), check_exact=True)
 
 
 def test_a_full_disk_leaves_nothing_that_looks_finished(cli, tmp_path):

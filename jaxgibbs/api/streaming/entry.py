@@ -48,7 +48,7 @@ def fit_streamed(
             check_options(model)
         if options.checkpoint and not options.resume and has_saved(options.checkpoint):
             raise unfinished_run(options.checkpoint)
-        table = settings.open(data)
+        table = settings.open(data, options.progress)
         if not isinstance(model, ModelOptions):
             check_options(model := model(head_frame(table)))
         origin = {
@@ -66,6 +66,7 @@ def fit_streamed(
     problem, doubts = modelling.set_up(surveyed, model)
     for message in (warnings := (*surveyed.warnings, *doubts)):
         warn(message)
+    assert problem.schema is not None
     finishing = Finishing.from_options(surveyed.excerpt, problem.schema, model)
     fit = fit_problem(problem, options, None, finishing, warnings, goal)
     return StreamedFit.of(fit, surveyed, settings)
@@ -86,7 +87,9 @@ def impute_large(fit: Fit, data: Any, m: int, seed: int) -> Any:
         locate_columns(schema, rows)  # refuses a table that lacks a column
         return {}, ()
 
-    surveyed = first_pass(settings.open(data), choose, settings, fit._options)
+    surveyed = first_pass(
+        settings.open(data, fit._options.progress), choose, settings, fit._options
+    )
     for message in surveyed.warnings:
         warn(message)
     return StreamedImputations(fit, surveyed, finishing, settings, m, seed)

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
 from jaxgibbs.api.checkpoints import has_saved
 from jaxgibbs.engine.devices import usable_cores
 from jaxgibbs.engine.memory import available_bytes
+from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import whole_number
 from jaxgibbs.tables.files import ReadOptions
@@ -78,9 +80,11 @@ class StreamOptions:
         cells = estimate_cells(data, self.read_options)
         return cells is not None and in_memory_bytes(cells, stacked) > self.budget
 
-    def open(self, data: Any) -> LargeTable:
+    def open(self, data: Any, progress: bool | None = False) -> LargeTable:
         if not is_dask(data):
-            return open_path(data, self.read_options, self.chunk_cells)
+            with Progress(progress, "B") as bar:
+                scanned = partial(bar.update, "Finding the records")
+                return open_path(data, self.read_options, self.chunk_cells, scanned)
         from jaxgibbs.tables.large.dask_frames import open_dask
 
         if self.stream is False:

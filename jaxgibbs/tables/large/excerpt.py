@@ -108,7 +108,7 @@ def _extremes(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _first(flags: np.ndarray) -> np.ndarray:
-    place = flags.argmax(keepdims=True)
+    place = flags.argmax(axis=0, keepdims=True)
     return place[flags[place]]
 
 

@@ -28,6 +28,7 @@ from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, ReadOp
 from jaxgibbs.tables.large.parquet import count_cells, open_parquet
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Stamp
 from jaxgibbs.tables.large.text import open_text
+from jaxgibbs.tables.large.text_pieces import Scanned
 
 _TABLE_NAME = re.compile(r"[^._].*\.(parquet|parq|pq|(csv|tsv|tab)(\.gz|\.bz2|\.xz)?)", re.I)
 _TEXT_BYTES_A_CELL = 6
@@ -51,10 +52,12 @@ def estimate_cells(path: FilePath, options: ReadOptions) -> int | None:
     return size * ends // max(len(head), 1)
 
 
-def open_path(path: FilePath, options: ReadOptions, chunk_cells: int) -> LargeTable:
+def open_path(
+    path: FilePath, options: ReadOptions, chunk_cells: int, scanned: Scanned
+) -> LargeTable:
     """Open a Parquet or text file, or a folder of either, for chunks of about this many cells."""
     try:
-        return _open(path, options, chunk_cells)
+        return _open(path, options, chunk_cells, scanned)
     except InputError as error:
         raise InputError(f"Cannot read {os.fspath(path)}. {error}") from error.__cause__
 
@@ -62,7 +65,7 @@ def open_path(path: FilePath, options: ReadOptions, chunk_cells: int) -> LargeTa
 def read_folder(path: FilePath, options: ReadOptions, log: Log) -> Source:
     """Read all the files of a folder into one frame."""
     check_size(8 * (estimate_cells(path, options) or 0), options, packed=True)
-    table = _open(path, options, 2**22)
+    table = _open(path, options, 2**22, lambda *_: None)
     reader = table.reader
     while True:
         found = Log(list(table.log.notes), list(table.log.warnings))
@@ -78,7 +81,7 @@ def read_folder(path: FilePath, options: ReadOptions, log: Log) -> Source:
     return Source(frame, "csv" if table.unit == "B" else "parquet", log.notes, log.warnings)
 
 
-def _open(path: FilePath, options: ReadOptions, chunk_cells: int) -> LargeTable:
+def _open(path: FilePath, options: ReadOptions, chunk_cells: int, scanned: Scanned) -> LargeTable:
     root, paths = Path(path).expanduser(), _table_files(path)
     if _is_parquet(paths, options):
         table = open_parquet(root, paths, options, chunk_cells)
@@ -90,7 +93,7 @@ def _open(path: FilePath, options: ReadOptions, chunk_cells: int) -> LargeTable:
         plain = [_plain_copy(file, options, scratch.name) for file in paths] if scratch else paths
         if _wide_encoding(paths[0], options):
             options = replace(options, encoding="utf-8")
-        table = open_text(root, plain, options, _TEXT_BYTES_A_CELL * chunk_cells)
+        table = open_text(root, plain, options, _TEXT_BYTES_A_CELL * chunk_cells, scanned)
         table = replace(table, identity=identity, scratch=scratch)
     if len(paths) > 1:
         table.log.notes.insert(0, f"Read {len(paths):,} files, in the order of their names.")

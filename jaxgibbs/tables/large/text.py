@@ -22,7 +22,7 @@ from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
 from jaxgibbs.tables.files.spelling import Style
 from jaxgibbs.tables.files.text import parse_columns
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Reader
-from jaxgibbs.tables.large.text_pieces import Piece, cut_text
+from jaxgibbs.tables.large.text_pieces import Piece, Scanned, cut_text
 
 
 @dataclass(frozen=True)
@@ -137,12 +137,12 @@ class TextReader(Reader):
 
 
 def open_text(
-    root: Path, paths: Sequence[Path], options: ReadOptions, piece_bytes: int
+    root: Path, paths: Sequence[Path], options: ReadOptions, piece_bytes: int, scanned: Scanned
 ) -> LargeTable:
     log, pieces = Log(), []
     for path in paths:
         try:
-            pieces += cut_text(path, options, piece_bytes, log)
+            pieces += cut_text(path, options, piece_bytes, log, scanned)
         except InputError as error:
             raise InputError(f"In {path.name}: {error}" if len(paths) > 1 else error) from None
     if not pieces:

@@ -1,7 +1,7 @@
 """Cut a text file into pieces of whole records, and find its encoding and dialect on the way."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -21,6 +21,9 @@ from jaxgibbs.tables.files.records import Log, ReadOptions
 from jaxgibbs.tables.files.text import data_lines
 from jaxgibbs.tables.large.sources import Stamp
 
+Scanned = Callable[[int, int], None]
+"""Is told how many of a file's bytes have been scanned, and how many it has."""
+
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
 _NOT_ASCII = re.compile(rb"[\x80-\xff]")
 _ENCODING_SAMPLE = 200_000
@@ -37,7 +40,9 @@ class Piece(NamedTuple):
     first_cell: str | None  # of the table, if this piece closes it
 
 
-def cut_text(path: Path, options: ReadOptions, size: int, log: Log) -> list[Piece]:
+def cut_text(
+    path: Path, options: ReadOptions, size: int, log: Log, scanned: Scanned
+) -> list[Piece]:
     """Return pieces of about `size` bytes. The file's encoding must extend ASCII."""
     stamp = Stamp.of(path)
     with path.open("rb") as file:
@@ -57,6 +62,7 @@ def cut_text(path: Path, options: ReadOptions, size: int, log: Log) -> list[Piec
             evidence.add(block)
             spans.append((start, start + len(block), lines, not padding.fullmatch(block)))
             start, lines = start + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
+            scanned(start, stamp.size)
     encoding = options.encoding or detect_encoding(evidence.sample or head, log)
     log.notes.append(encoding_note(encoding))
     text = decode(head, encoding)
