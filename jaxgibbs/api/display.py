@@ -45,8 +45,9 @@ def _sentences(fit: "Fit") -> tuple[str, str, str]:
     thinned = f", {fit.thinning:,} sweeps apart," if fit.thinning > 1 else ""
     return (
         f"Fit of a {fit._problem.describe()}.",
-        f"{fit.num_chains:,} chain{'s' * (fit.num_chains > 1)} x {fit.num_samples:,} draws"
-        f"{thinned} after {fit.num_warmup:,} sweeps of warm-up, seed {fit.seed}.",
+        f"{fit.num_chains:,} chain{'s' * (fit.num_chains > 1)} x {fit.num_samples:,} "
+        f"draw{'s' * (fit.num_samples > 1)}{thinned} after {fit.num_warmup:,} sweeps of warm-up, "
+        f"seed {fit.seed}.",
         convergence_sentence(fit._run, fit._options),
     )
 

@@ -72,7 +72,8 @@ def judge(
     if count < _FEWEST_TO_MEASURE:
         spacing = max(spacing, -(-_UNMEASURED_SPACING // thinning))
     if not entries:  # nothing varies, which proves nothing unless there were draws enough
-        return Convergence(1.0 if count >= 4 else math.inf, chains * count, spacing * thinning, ())
+        rhat, ess = (1.0, chains * count) if count >= 4 else (math.inf, 0)
+        return Convergence(rhat, ess, spacing * thinning, ())
     entries = list({entry[2:]: entry for entry in reversed(entries)}.values())  # Sigma is symmetric
     entries.sort(key=lambda entry: (-entry.rhat, entry.ess))
     worst = tuple(entries[:_WORST_KEPT])
