@@ -50,19 +50,16 @@ def command(
     """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
     from jaxgibbs.analysis import formulas, pooling
     from jaxgibbs.api.sampling import impute
-    from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.options import whole_number
-    from jaxgibbs.tables.files import check_output, write_table
+    from jaxgibbs.tables.files import write_table
 
     whole_number("m", m, 2)
     if family not in (None, *formulas.FAMILIES):
         raise InputError(f"--family is {family!r}. Give linear or logistic.")
     if not 0 < confidence < 1:
         raise InputError(f"--confidence is {confidence}. Give a share such as 0.95.")
-    if output is not None:
-        check_output(output)
-        if output != "-":
-            check_extra_output(output, "--output", file)
+    check_summary_output(output, file)
     if report is not None:
         check_extra_output(report, "--report", file, output)
     source = read_and_warn(file, read_options)
@@ -90,7 +87,7 @@ def command(
     if (needed := pooling.imputations_needed(pooled, m)) > m:
         say(f"For standard errors that vary by 5% or less between seeds, use -m {needed}.")
     if report is not None:
-        imputations.report(report, notes=source.notes)
+        imputations.report(report, notes=[*source.notes, *source.warnings])
         say(f"Wrote the report to {report}.")
 
 

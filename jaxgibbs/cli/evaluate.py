@@ -51,14 +51,11 @@ def command(
     ] = None,
 ) -> None:
     """Hide known cells, and report errors and interval coverage beside mean imputation."""
-    from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.studies.evaluation import evaluate
-    from jaxgibbs.tables.files import check_output, write_table
+    from jaxgibbs.tables.files import write_table
 
-    if output is not None:
-        check_output(output)
-        if output != "-":
-            check_extra_output(output, "--output", file)
+    check_summary_output(output, file)
     if plot is not None:
         if not plot.lower().endswith(_PLOT_ENDINGS):
             raise InputError(f"--plot is {plot!r}. End it in {', '.join(_PLOT_ENDINGS)}.")

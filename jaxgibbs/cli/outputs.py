@@ -3,7 +3,15 @@
 from pathlib import Path
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files import check_writable
+from jaxgibbs.tables.files import check_output, check_writable
+
+
+def check_summary_output(path: str | None, file: str) -> None:
+    """Check the `--output` of a command that writes a table of results, if it was given."""
+    if path is not None:
+        check_output(path)
+        if path != "-":
+            check_extra_output(path, "--output", file)
 
 
 def check_extra_output(path: str, flag: str, *others: str | None) -> None:

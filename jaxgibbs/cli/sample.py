@@ -33,13 +33,10 @@ def command(
 ) -> None:
     """Summarise the posterior of a file's means and covariances."""
     from jaxgibbs.api.sampling import sample
-    from jaxgibbs.cli.outputs import check_extra_output
-    from jaxgibbs.tables.files import check_output, write_table
+    from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
+    from jaxgibbs.tables.files import write_table
 
-    if output is not None:
-        check_output(output)
-        if output != "-":
-            check_extra_output(output, "--output", file)
+    check_summary_output(output, file)
     if save is not None:
         check_extra_output(save, "--save", file, output)
     source = read_and_warn(file, read_options)

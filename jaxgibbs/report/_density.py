@@ -12,7 +12,8 @@ def grid_edges(*samples: np.ndarray, bins: int = _BINS) -> np.ndarray:
         least, low, high, most = np.quantile(sample.astype(float), [0, 0.01, 0.99, 1])
         reach = (high - low) / 2 or np.inf
         ends += [max(least, low - reach), min(most, high + reach)]
-    margin = 0.5 * (abs(ends[0]) or 1) if max(ends) == min(ends) else 0
+    constant = np.ptp(ends) <= 4 * bins * np.spacing(abs(ends[0]))  # but for rounding
+    margin = 0.5 * (abs(ends[0]) or 1) if constant else 0
     return np.linspace(min(ends) - margin, max(ends) + margin, bins + 1)
 
 
