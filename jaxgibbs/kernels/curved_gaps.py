@@ -104,7 +104,7 @@ def _jump(misfit: Misfit, start: Array, normals: Array, uniforms: Array, e: Arra
         return -(misfit(e) ** 2) / 2 - jnp.logaddexp(*(-(pair.misfit(e) ** 2) / 2))
 
     masses, draws = pair.log_mass(), pair.draw(normals)
-    proposed = jnp.where(uniforms[:1] < jax.nn.sigmoid(masses[:1] - masses[1:]), *draws)
+    proposed = jnp.where(uniforms[:1] < jax.nn.sigmoid(masses[:1] - masses[1:]), draws[0], draws[1])
     return _accept(uniforms[1], log_weight(proposed) - log_weight(e), proposed, e)
 
 
