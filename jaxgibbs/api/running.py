@@ -15,6 +15,7 @@ from jaxgibbs.engine.devices import Placement, place, place_rows
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.engine.run import Run, run
 from jaxgibbs.errors import InputError
+from jaxgibbs.models import collapsed
 from jaxgibbs.options import RunOptions
 
 # With less data than this, an all-reduce a sweep costs more than sharing the rows saves.
@@ -102,7 +103,23 @@ def _lay_out(problem: Problem, options: RunOptions) -> tuple[Placement, Sampler]
             f"The rows of a {problem.describe()} cannot be sharded. Leave `shard` out, and its "
             "chains will be spread over the devices."
         )
-    return by_rows, sampler
+    return by_rows, sampler._replace(data=_looped(sampler.data)) if by_rows.on_cpu else sampler
+
+
+def _looped(data: Any) -> Any:
+    """Keep rows with very many gaps from LAPACK, which deadlocks beside a CPU's all-reduce."""
+
+    def has_tiles(part: Any) -> bool:
+        return isinstance(part, collapsed.Data)
+
+    def moved(part: Any) -> Any:
+        return (
+            part._replace(looped=part.looped + part.batched, batched=())
+            if has_tiles(part)
+            else part
+        )
+
+    return jax.tree.map(moved, data, is_leaf=has_tiles)
 
 
 def _size(data: Any) -> int:

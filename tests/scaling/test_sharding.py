@@ -101,6 +101,7 @@ def test_rows_on_eight_gpus_lower_to_one_all_reduce_of_the_gram_matrix(alone):
 
 
 @pytest.mark.slow
-def test_rows_with_latents_stay_on_their_devices_and_give_the_same_draws():
-    command = [sys.executable, "-W", "ignore", "-m", "tests.scaling.sharded_latents"]
+@pytest.mark.parametrize("table", ["latents", "wide"])
+def test_rows_that_do_not_collapse_are_sharded_and_give_the_same_draws(table):
+    command = [sys.executable, "-W", "ignore", "-m", f"tests.scaling.sharded_{table}"]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=380)
