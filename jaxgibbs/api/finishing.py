@@ -18,9 +18,9 @@ from jaxgibbs.tables import (
     as_table,
     cell_mask,
     column_numbers,
-    decode,
     locate_columns,
 )
+from jaxgibbs.tables.encoding import GapPlaces, decode_cells
 from jaxgibbs.tables.frames import listing, unique_names
 
 Adjustment = tuple[np.ndarray, np.ndarray]
@@ -84,14 +84,12 @@ class Finishing:
             )
         return replace(self, derived={**self.derived, **given})
 
-    def complete(self, schema: Schema, table: Table, matrix: np.ndarray, gaps: np.ndarray) -> Any:
-        """Return the table, with the gaps of its encoded `matrix` filled by `gaps`."""
-        filled, missing = np.array(matrix), np.isnan(matrix)
+    def complete(self, schema: Schema, table: Table, places: GapPlaces, gaps: np.ndarray) -> Any:
+        """Return the table, with the values `gaps` at the `places` of its encoded matrix."""
         if self.delta:
-            shift, scale = self.adjustments(schema, *np.nonzero(missing))
+            shift, scale = self.adjustments(schema, places.rows, places.columns)
             gaps = gaps * scale + shift
-        filled[missing] = gaps
-        completed = decode(schema, table, filled, self.keep_missing)
+        completed = decode_cells(schema, table, places.by_column(gaps), self.keep_missing)
         for name, (position, rows) in self.derived_gaps(schema, table).items():
             fill = self._derive(name, completed, rows, table.num_rows)
             completed = as_table(completed).filled({position: fill} if len(fill.rows) else {})
@@ -131,14 +129,14 @@ class Finishing:
         return ~self.keep_missing[rows, positions[columns]]
 
     def negative_columns(
-        self, schema: Schema, matrix: np.ndarray, gaps: np.ndarray
+        self, schema: Schema, places: GapPlaces, gaps: np.ndarray
     ) -> dict[str, int]:
         """Count the negative imputations in each column that has no negative observed value."""
         if not self.non_negative or not (negative := gaps < 0).any():
             return {}
-        rows, columns = (axis[negative] for axis in np.nonzero(np.isnan(matrix)))
+        rows, columns = places.rows[negative], places.columns[negative]
         shown = columns[self.filled_gaps(schema, rows, columns)]
-        counts = np.bincount(shown, minlength=matrix.shape[1])
+        counts = np.bincount(shown, minlength=len(schema.modelled))
         return {
             column.name: int(count)
             for column, count in zip(schema.modelled, counts, strict=True)

@@ -14,6 +14,7 @@ from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.encoding import GapPlaces
 
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
@@ -187,6 +188,7 @@ class Imputations(Sequence):
         self._schema, self._table, self._finishing = fit._problem.schema, table, finishing
         self._draws, self._negatives = draws, dict(negatives)
         self._imputer = fit._problem.imputer(table, fit._options.device)
+        self._places = GapPlaces(self._imputer.matrix)
         self._num_first = min(max(1, _FIRST_CELLS // self._imputer.matrix.size), _MOST_FIRST)
         self._first_gaps: dict[int, np.ndarray] = {}
 
@@ -202,7 +204,7 @@ class Imputations(Sequence):
         return self._imputer.mean(draws, self.seed)
 
     def _complete(self, gaps: np.ndarray) -> Any:
-        return self._finishing.complete(self._schema, self._table, self._imputer.matrix, gaps)
+        return self._finishing.complete(self._schema, self._table, self._places, gaps)
 
     def _warn_of_negatives(self, imputed: Iterable[np.ndarray]) -> None:
         """Warn once about each column."""
@@ -210,7 +212,7 @@ class Imputations(Sequence):
             return
         found: dict[str, int] = {}
         for gaps in imputed:
-            found |= self._finishing.negative_columns(self._schema, self._imputer.matrix, gaps)
+            found |= self._finishing.negative_columns(self._schema, self._places, gaps)
         if new := {name: count for name, count in found.items() if name not in self._negatives}:
             self._negatives |= new
             warn(negative_warning(new))

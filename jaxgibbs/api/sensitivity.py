@@ -93,7 +93,9 @@ def tipping_point(
     drawn = [imputations._gaps(number) for number in range(len(imputations))]
     followed = []
     for one in shifted:
-        results = (function(one.complete(schema, table, matrix, gaps)) for gaps in drawn)
+        results = (
+            function(one.complete(schema, table, imputations._places, gaps)) for gaps in drawn
+        )
         pooled = pool(results, confidence=confidence)
         term = _followed_term(pooled.index, term)
         followed.append(pooled.loc[term])

@@ -64,10 +64,8 @@ class Chains:
     def working_bytes(self) -> int:
         """The size of the arguments, temporaries and buffers of all the calls in flight."""
         starter, advancer = self._sites[0].starter, self._sites[0].advancer
-        with ThreadPoolExecutor(2) as pool:
-            pool.submit(starter.compile)
-            sizes = pool.submit(advancer.compile).result().memory_analysis()
-        if sizes is None:
+        starter.compile_soon()
+        if (sizes := advancer.sizes) is None:
             return 0
         each = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         return sizes.argument_size_in_bytes + self._placement.workers * each

@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from functools import lru_cache, partial
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,6 +63,20 @@ class Program:
                 if self._path is not None:
                     program_cache.store(self._path, self._compiled, (self.outputs, self.runs_alone))
         return self._compiled
+
+    def compile_soon(self) -> None:
+        """Compile on another thread, while this one traces or compiles something else."""
+        if self._compiled is None:
+            threading.Thread(target=self._compile_quietly).start()
+
+    @cached_property
+    def sizes(self) -> Any:
+        """XLA's account of the memory that a call needs, if it gives one."""
+        return self.compile().memory_analysis()
+
+    def _compile_quietly(self) -> None:
+        with suppress(Exception):  # the first call compiles again, and reports it
+            self.compile()
 
     def __call__(self, *arguments: Any) -> Any:
         with jax.enable_x64(True):

@@ -15,6 +15,7 @@ from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.options import whole_number
 from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.encoding import GapPlaces
 
 __all__ = ["GibbsImputer"]
 
@@ -104,7 +105,7 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             gaps = imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)
         else:
             gaps = imputer.mean(self._draws, self.seed_)
-        completed = Finishing().complete(schema, table, imputer.matrix, gaps)
+        completed = Finishing().complete(schema, table, GapPlaces(imputer.matrix), gaps)
         return self._output(completed, _missing(table, self.indicator_features_))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

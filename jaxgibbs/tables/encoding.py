@@ -1,6 +1,6 @@
 """From a table to the float matrix of its modelled columns, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,19 +39,46 @@ def decode(schema: Schema, table: Table, matrix: np.ndarray, keep_missing: Any =
     where, matrix = locate_columns(schema, table), np.asarray(matrix)
     if matrix.shape != (expected := (table.num_rows, len(schema.modelled))):
         raise ValueError(f"The matrix has shape {matrix.shape}; the table needs {expected}.")
+    cells = []
+    for column, values in zip(schema.modelled, matrix.T, strict=True):
+        rows = np.flatnonzero(np.isnan(encode_column(column, table, where[column.name])))
+        cells.append((rows, values[rows]))
+    return decode_cells(schema, table, cells, keep_missing)
+
+
+def decode_cells(
+    schema: Schema,
+    table: Table,
+    cells: Iterable[tuple[np.ndarray, np.ndarray]],
+    keep_missing: Any = None,
+) -> Any:
+    """Do what `decode` does, given the rows of each modelled column's gaps and their values."""
+    where, fills = locate_columns(schema, table), {}
     kept = None if keep_missing is None else cell_mask(table, keep_missing)
-    sources = {column.name: matrix[:, j] for j, column in enumerate(schema.modelled)}
-    fills = {}
-    for column in schema.columns:
-        if column.name not in where or not (column.is_modelled or column.type == "constant"):
-            continue
+    found = [_fill(column, *pair) for column, pair in zip(schema.modelled, cells, strict=True)]
+    constants = [c for c in schema.columns if c.type == "constant" and c.name in where]
+    found += [_constant_fill(column, table, where[column.name]) for column in constants]
+    for column, fill in zip((*schema.modelled, *constants), found, strict=True):
         position = where[column.name]
-        gaps = _gaps(column, table, position)
-        rows = np.flatnonzero(gaps if kept is None else gaps & ~kept[:, position])
-        fill = _fill(column, rows, sources.get(column.name))
+        if kept is not None:
+            fill = Fill(*(part[~kept[fill.rows, position]] for part in fill))
         if len(fill.rows):
             fills[position] = fill
     return table.filled(fills)
+
+
+class GapPlaces:
+    """Where a matrix's gaps lie. Imputers give values in the order of `rows` and `columns`."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.rows, self.columns = np.nonzero(np.isnan(matrix))
+        order = np.argsort(self.columns.astype(np.uint16), kind="stable")  # 16 bits sort by radix
+        ends = np.bincount(self.columns, minlength=matrix.shape[1]).cumsum()
+        self._by_column = [(self.rows[part], part) for part in np.split(order, ends[:-1])]
+
+    def by_column(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return the cells for `decode_cells`."""
+        return [(rows, values[part]) for rows, part in self._by_column]
 
 
 def locate_columns(schema: Schema, table: Table) -> dict[str, int]:
@@ -148,17 +175,15 @@ def encode_column(column: Column, table: Table, position: int) -> np.ndarray:
     return found.spread(codes)
 
 
-def _gaps(column: Column, table: Table, position: int) -> np.ndarray:
-    if column.is_modelled:
-        return np.isnan(encode_column(column, table, position))
+def _constant_fill(column: Column, table: Table, position: int) -> Fill:
     found = column_values(table, position)
-    return (found if parse_number(column.value) is None else found.without_markers()).codes < 0
+    found = found if parse_number(column.value) is None else found.without_markers()
+    rows = np.flatnonzero(found.codes < 0)
+    return Fill(rows, np.fromiter([column.value], object).repeat(len(rows)))
 
 
-def _fill(column: Column, rows: np.ndarray, source: np.ndarray | None) -> Fill:
-    if source is None:
-        return Fill(rows, np.fromiter([column.value], object).repeat(len(rows)))
-    values = source[rows].astype(np.float64, copy=False)
+def _fill(column: Column, rows: np.ndarray, values: np.ndarray) -> Fill:
+    values = values.astype(np.float64, copy=False)
     if (unknown := np.isnan(values)).any():
         rows, values = rows[~unknown], values[~unknown]
     if not column.is_category:

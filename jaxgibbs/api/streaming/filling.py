@@ -14,6 +14,7 @@ from jaxgibbs.api.problems.normal import NormalProblem
 from jaxgibbs.api.streaming.gaps import ChunkGaps
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import Schema, Table, as_table, column_numbers, decode, locate_columns
+from jaxgibbs.tables.encoding import GapPlaces
 from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.frames import ArrowTable
 from jaxgibbs.tables.large.excerpt import SomeRows
@@ -75,6 +76,7 @@ class Filler:
 
     def _by_model(self, table: Table, first_row: int) -> Any:
         imputer = self.problem.imputer(table, "cpu", first_row)
+        places = GapPlaces(imputer.matrix)
 
         def complete(number: int) -> Any:
             gaps = (
@@ -82,7 +84,7 @@ class Filler:
                 if number == MEAN
                 else imputer.draw(self.draws[number], self.seed, number)
             )
-            return self.finishing.complete(self.schema, table, imputer.matrix, gaps)
+            return self.finishing.complete(self.schema, table, places, gaps)
 
         return complete
 
