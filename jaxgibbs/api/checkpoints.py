@@ -86,11 +86,15 @@ def check_origin(
     folder: str | os.PathLike, saved: Mapping[str, str], present: Mapping[str, str]
 ) -> None:
     """Refuse saved work whose digests are not those of the present run."""
-    if changed := [name for name in present if saved.get(name) != present[name]]:
-        raise InputError(
-            f"{folder} was made from other data or options; what differs: {', '.join(changed)}. "
-            "Resume with those of the first run, or delete it to start again."
-        )
+    if changed := [name for name in saved if saved[name] != present.get(name)]:
+        raise other_origin(folder, changed)
+
+
+def other_origin(folder: str | os.PathLike, changed: list[str]) -> InputError:
+    return InputError(
+        f"{folder} was made from other data or options; what differs: {', '.join(changed)}. "
+        "Resume with those of the first run, or delete it to start again."
+    )
 
 
 def digest(value: Any) -> str:
@@ -101,7 +105,9 @@ def digest(value: Any) -> str:
         if isinstance(part, Table):
             part = table_to_record(part)
         elif dataclasses.is_dataclass(part) and not isinstance(part, type):
-            part = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
+            # Defaults are left out, so that a field added by a later release changes no digest.
+            values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
+            part = {field.name: value for field, value in values if value is not field.default}
         if isinstance(part, Mapping):
             part = list(part.items())
         if isinstance(part, list | tuple):

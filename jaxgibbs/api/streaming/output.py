@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from jaxgibbs.api.archive import read_archive, write_archive
-from jaxgibbs.api.checkpoints import check_origin, digest, unfinished_run
+from jaxgibbs.api.checkpoints import check_origin, digest, other_origin, unfinished_run
 from jaxgibbs.api.running import shaping
 from jaxgibbs.api.streaming.filling import MEAN, Filler
 from jaxgibbs.api.streaming.first_pass import Surveyed
@@ -137,7 +137,7 @@ def _begin(
         saved = read_archive(record, "checkpoint")
         check_origin(folder, saved["origin"], digests)
         if not _agree(saved["content"]["draws"], draws["draws"]):
-            check_origin(folder, {}, {"the posterior's draws": ""})
+            raise other_origin(folder, ["the posterior's draws"])
         filler = replace(filler, **saved["content"])
     for number in parts.numbers:
         parts.path(0, number).parent.mkdir(parents=True, exist_ok=True)
