@@ -1,9 +1,31 @@
 """Gibbs sampling and multiple imputation for tables with missing values, in JAX."""
 
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+
+if _TYPE_CHECKING:
+    from jaxgibbs import analysis, diagnostics, kernels, models, priors, reference, studies
+    from jaxgibbs.analysis import conjugate as conjugate
+    from jaxgibbs.analysis import montecarlo
+    from jaxgibbs.analysis.pooling import pool
+    from jaxgibbs.api import custom, univariate
+    from jaxgibbs.api.coupling import coupling_bound
+    from jaxgibbs.api.fit import Fit, Interrupted
+    from jaxgibbs.api.hierarchical import hierarchical
+    from jaxgibbs.api.imputations import Imputations
+    from jaxgibbs.api.mixture import mixture
+    from jaxgibbs.api.modes import em, log_likelihood, optimize
+    from jaxgibbs.api.regression import regression
+    from jaxgibbs.api.sampling import impute, sample
+    from jaxgibbs.api.saving import load
+    from jaxgibbs.engine.program_cache import enable_compile_cache
+    from jaxgibbs.interop import numpyro as numpyro
+    from jaxgibbs.interop.sklearn import GibbsImputer
+    from jaxgibbs.studies.evaluation import evaluate
+    from jaxgibbs.tables.files import read_table
 
 __version__ = "0.1.0"
 
@@ -43,7 +65,41 @@ _MODULES = {
     "custom": "api.custom",
 }
 
-__all__ = ["ConvergenceWarning", "DataWarning", "InputError", "NumericalError"]
+# `conjugate` and `numpyro` are public too, but need an extra, so `import *` leaves them out.
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "GibbsImputer",
+    "Imputations",
+    "InputError",
+    "Interrupted",
+    "NumericalError",
+    "analysis",
+    "coupling_bound",
+    "custom",
+    "diagnostics",
+    "em",
+    "enable_compile_cache",
+    "evaluate",
+    "hierarchical",
+    "impute",
+    "kernels",
+    "load",
+    "log_likelihood",
+    "mixture",
+    "models",
+    "montecarlo",
+    "optimize",
+    "pool",
+    "priors",
+    "read_table",
+    "reference",
+    "regression",
+    "sample",
+    "studies",
+    "univariate",
+]
 
 
 def __getattr__(name: str) -> _Any:

@@ -112,7 +112,7 @@ def command(
         f"Wrote {made} to {'standard output' if output == '-' else output}.",
     )
     if report is not None:
-        imputations.report(report, notes=source.notes)
+        imputations.report(report, notes=[*source.notes, *source.warnings])
         say(f"Wrote the report to {report}.")
 
 
