@@ -75,13 +75,16 @@ def collapsed_model(overrelaxation=0.0, on_cpu=True, slopes=0):
         root = jnp.linalg.inv(jnp.linalg.cholesky(Sigma)).T
         return redraw(key_y, prior, None, collapsed.State(coefficients[..., None], root[..., None]))
 
+    def init(key, prior, data):
+        return collapsed.init(key[None], None, data)
+
     def step(key, prior, data, state):
         return collapsed.step(key[None], collapsed.Prior(prior, 4.0), data, state)
 
     base = collapsed.Prior(canonical("conjugate"), 4.0)
     units = np.zeros(3), np.ones(3)
     _, empty = collapsed.prepare(plan, base, *units, layout, np.dtype(float), overrelaxation)
-    return SimpleNamespace(simulate=simulate, redraw=redraw, step=step, observe=observe)
+    return SimpleNamespace(simulate=simulate, redraw=redraw, init=init, step=step, observe=observe)
 
 
 @pytest.mark.parametrize("name", PRIORS)
