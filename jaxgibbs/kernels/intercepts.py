@@ -66,6 +66,32 @@ def draw_unseen(noise: Array, upper_factor: Array, upper_rows: Array, unseen: Ar
     return lax.fori_loop(np.int32(0), np.int32(p), draw, upper_rows)[first:]
 
 
+def draw_shear(
+    key: Array, factor: Array, upper_factor: Array, upper_rows: Array, sums: Array, scales: Array
+) -> tuple[Array, Array]:
+    """Add a'v to one u_j, picked at random, where v is all before it in a cluster's row.
+
+    F2 takes up the change, so only the rows' likelihood and F2's prior precisions `scales` (d2,)
+    bear on a, which is normal. This frees the covariances of a u_j that varies little. Returns F2
+    and u.
+    """
+    (d2, _), p, dtype = upper_factor.shape, factor.shape[1], factor.dtype
+    dot = partial(jnp.matmul, precision="highest")
+    j = jnp.minimum(variates.uniform_at(key, 2, 0, dtype) * p, p - 1).astype(np.int32)
+    within, own = take(weights(factor, p), j), take(upper_factor[-p:], j)
+    slopes = dot(within, sums) - dot(within[-p:], upper_rows[-p:]) * sums[0]
+    linear = dot(upper_rows, slopes) + scales * dot(upper_factor, own)
+    precision = take(within[-p:], j) * dot(upper_rows * sums[0], upper_rows.T)
+    precision += jnp.diag(scales * dot(own, own))
+    before = jnp.arange(d2) < d2 - p + j
+    precision = jnp.where(before[:, None] & before, precision, jnp.eye(d2, dtype=dtype))
+    inverse = cholesky_pair(precision[..., None])[1][..., 0]
+    a = dot(dot(inverse, linear) + variates.normal(key, (d2,), dtype), inverse)
+    a = jnp.where(before, a, 0)
+    sheared = put(upper_rows[-p:], take(upper_rows[-p:], j) + dot(a, upper_rows), j)
+    return upper_factor - a[:, None] * own, sheared
+
+
 def draw_stretch(
     key: Array, factor: Array, upper_factor: Array, upper_rows: Array, sums: Array, ridges: Array,
     half_t_rates: Array, floor: Array,

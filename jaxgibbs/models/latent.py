@@ -89,7 +89,7 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     (grams, sums), upper = shards.total((grams, sums)), None
     if prior.clusters is not None and sums is not None:
         state = draw_intercepts(keys[3], data, state._replace(rows=rows), sums)
-        state = _stretch_intercepts(keys[4], prior.rows, prior.clusters, data, state, sums)
+        state = _reshape_intercepts(keys[4], prior.rows, prior.clusters, data, state, sums)
         grams = intercepts.residual_gram(grams[0], sums, cluster_intercepts(state))[None]
         state, level = shift_unseen(keys[3], data, state), data.upper.level
         rows, upper = state.rows, state.upper
@@ -151,7 +151,7 @@ def _cluster_noise(key: Array, stream: int, data: Data, state: State) -> Array:
     return variates.normal_at(key, streams, numbers, state.rows.factor.dtype)
 
 
-def _stretch_intercepts(
+def _reshape_intercepts(
     key: Array,
     prior: regressions.Prior,
     upper_prior: regressions.Prior,
@@ -159,7 +159,14 @@ def _stretch_intercepts(
     state: State,
     sums: Array,
 ) -> State:
-    upper, p = state.upper, state.rows.factor.shape[1]
+    """Shear and stretch u together with its covariance. The stretch leaves g to be drawn anew."""
+    (key, key_shear), upper, p = variates.split(key), state.upper, state.rows.factor.shape[1]
+    group = data.upper.level.parameter_blocks.group[-1]
+    scales = jnp.diag(regressions.prior_scale(upper_prior, upper.half_t)[..., group])
+    upper_factor, sheared = intercepts.draw_shear(
+        key_shear, state.rows.factor, upper.factor, levels.flat_rows(upper), sums, scales
+    )
+    upper = levels.with_last_variables(upper._replace(factor=upper_factor), sheared)
     shared = np.arange(len(upper.factor) - upper.factor.shape[1])
     ridges = prior.scale[shared, shared][:, data.rows.parameter_blocks.group]
     factor, upper_factor, stretched = intercepts.draw_stretch(

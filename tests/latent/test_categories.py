@@ -116,7 +116,7 @@ def test_the_mean_table_holds_modes(fit):
 
 
 def test_an_unseen_level_is_named(fit, tables):
-    with pytest.raises(jg.InputError, match="'colour' holds 'mauve'.*not observed at fitting"):
+    with pytest.raises(jg.InputError, match=r"'colour' holds 'mauve'.*not observed at fitting"):
         fit.impute(1, data=tables[1].head(2).assign(colour="mauve"))
 
 

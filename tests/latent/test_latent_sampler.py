@@ -16,9 +16,9 @@ from jaxgibbs.plan.standardise import Units
 from jaxgibbs.studies.geweke import geweke
 
 INTERVALS = np.array(
-    [(-np.inf, np.inf), (-1, 2), (0.5, 0.501), (-np.inf, -6), (9, np.inf), (11, 11.1), (29, 31)]
-    + [(-np.inf, -40), (40, 40.01), (1000, np.inf), (-50, np.inf)]
-)
+    [(-np.inf, np.inf), (-1, 2), (0.5, 0.501), (-np.inf, -6), (9, np.inf), (11, 11.1), (29, 31),
+     (-np.inf, -40), (40, 40.01), (1000, np.inf), (-50, np.inf)]
+)  # fmt: skip
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-5), (np.float32, 2e-3)])
