@@ -185,9 +185,8 @@ def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
     """
     report = data.report
     assert report is not None
-    coefficients, within, between, effects = (
-        part if part is None else part.astype(report.scale.dtype) for part in _moments(state)
-    )
+    wide = jax.tree.map(lambda part: part.astype(report.scale.dtype), _moments(state))
+    coefficients, within, between, effects = wide
     variances = jnp.diag(within)
     if between is not None:
         variances = jnp.where(variances > 0, variances, jnp.diag(between))

@@ -66,7 +66,7 @@ def _draw_prior(
     bare = prior._replace(scale=prior.scale.at[-p:, -p:].set(0))
     shapes = jnp.stack([jnp.ones(p, dtype), regressions.prior_df(prior, blocks)[1]]) / 2
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         key_next, key_gamma, key_factor, key_accept = variates.split(carry[0], 4)
         gammas = regressions.block_gammas(key_gamma, blocks, shapes)
         half_t = gammas[0] / prior.rate

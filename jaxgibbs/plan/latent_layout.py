@@ -118,7 +118,7 @@ class _Tiling:
         self.places[order] = np.arange(n) + skipped[stage[order]]
 
     def __call__(self, part: np.ndarray, dtype: type, padding: int = 0) -> np.ndarray:
-        flat = np.full((self.capacity * self.size, *part.shape[1:]), padding, dtype)
+        flat: np.ndarray = np.full((self.capacity * self.size, *part.shape[1:]), padding, dtype)
         flat[self.places] = part
         tiles = flat.reshape(self.capacity, self.size, *part.shape[1:])
         return np.ascontiguousarray(np.moveaxis(tiles, 1, -1))

@@ -52,7 +52,8 @@ def choose_order(variables: Sequence[Variable], staged: bool) -> Order:
     Otherwise numbers lead and nominal columns follow, since a nominal column's latents can depend
     on earlier variables without limit, but not so on later ones.
     """
-    left, tails = list(range(len(variables))), []
+    left = list(range(len(variables)))
+    tails: list[list[int]] = []
     if staged and variables:
         unknown = np.stack([variable.unknown for variable in variables])
         rows = np.ones(unknown.shape[1], bool)

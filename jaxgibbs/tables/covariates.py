@@ -144,7 +144,7 @@ def _frame(sources: Schema, table: Table) -> pd.DataFrame:
 
 def _dummies(frame: pd.DataFrame) -> pd.DataFrame:
     """Expand categories, under the names that a formula would give."""
-    terms = {}
+    terms: dict[Hashable, Any] = {}
     for name, column in frame.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = enumerate(column.cat.categories[1:], 1)

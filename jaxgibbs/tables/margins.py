@@ -56,10 +56,10 @@ class Scores:
         z = np.interp(values, self.values, points)
         if self.smooth:
             knots = self._knots()[1]
-            for side, k in enumerate((0, -1)):
-                beyond = values > self.values[k] if side else values < self.values[k]
-                steps = self._tail_steps(side, np.abs(values[beyond] - self.values[k]))
-                z[beyond] = knots[k] + (steps if side else -steps)
+            for side, end in enumerate((0, -1)):
+                beyond = values > self.values[end] if side else values < self.values[end]
+                steps = self._tail_steps(side, np.abs(values[beyond] - self.values[end]))
+                z[beyond] = knots[end] + (steps if side else -steps)
         k = np.minimum(np.searchsorted(self.values, values), len(self.values) - 1)
         repeated = self.tied & (self.values[k] == values) & (self.counts[k] > 1)
         return np.where(repeated, np.stack([edges[k], edges[k + 1]]), z)
@@ -90,7 +90,7 @@ class Scores:
         """Return the slope of the outer quantiles against their scores, and the room left there."""
         values, knots = (part[:: 1 if side else -1] for part in self._knots())
         inner = _normal_quantiles(np.array(1 - _TAIL_SHARE))
-        k = min(np.searchsorted(knots if side else -knots, inner), len(knots) - 2)
+        k = min(int(np.searchsorted(knots if side else -knots, inner)), len(knots) - 2)
         slope = (values[-1] - values[k]) / (knots[-1] - knots[k])
         room = abs(self.limits[side] - float(values[-1]))
         return max(min(float(slope), _STEEPEST_APPROACH * room), 1e-300), room

@@ -165,7 +165,7 @@ class NormalImputer:
         rows = design_rows(matrix[incomplete], units, given)
         r, on_cpu = rows.shape[1] - matrix.shape[1], self._device.platform == "cpu"
         blocks = row_imputer.make_blocks(rows, first_row + incomplete, r, on_cpu)
-        self._blocks = [
+        self._blocks: list[tuple] = [
             (batched, to_device(tiles, self._device), *places) for batched, tiles, *places in blocks
         ]
 
