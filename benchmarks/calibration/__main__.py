@@ -42,7 +42,7 @@ def main() -> None:
         work[f"coverage: {scenario.name}"] = pieces.coverage, number, count, few, options.seed
     paths = {name: folder / (re.sub(r"\W+", "-", name) + ".json") for name in work}
     wanted = [name for name in work if re.search(options.only, name) and not paths[name].exists()]
-    with ProcessPoolExecutor(options.jobs, get_context("spawn"), max_tasks_per_child=4) as pool:
+    with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         tasks = {name: pool.submit(pieces.keep, paths[name], *work[name]) for name in wanted}
         for name, task in tasks.items():
             print(f"{name}: {task.result():.0f} s", file=sys.stderr, flush=True)
