@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
-from jaxgibbs.errors import NumericalError
 from jaxgibbs.plan.latent_order import Variable
 from jaxgibbs.plan.standardise import Units, observed_units
 from jaxgibbs.tables import Schema, Table, encode
@@ -138,12 +137,3 @@ def _normal_limits(intervals: np.ndarray, margin: Margin) -> np.ndarray:
     lower[:, intervals[0] <= margin.limits[0]] = -np.inf
     upper[:, intervals[1] >= margin.limits[1]] = np.inf
     return np.where(lower[1] < upper[0], [lower[1], upper[0]], [lower[0], upper[1]])
-
-
-def finite_values(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise NumericalError(
-            "An imputed value is not finite: a draw of Sigma is singular, or a new row holds a "
-            "huge value. Check the rows, and use `bounds` in place of a transform that overflows."
-        )
-    return values

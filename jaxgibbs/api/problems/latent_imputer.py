@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs.api.problem import Draw
-from jaxgibbs.api.problems.coding import Coding, finite_values
+from jaxgibbs.api.problems.coding import Coding
 from jaxgibbs.api.problems.normal import IMPUTATION_KEYS
+from jaxgibbs.api.problems.rows import finite_cells
 from jaxgibbs.engine.compiling import program, to_device
 from jaxgibbs.engine.devices import find_devices
 from jaxgibbs.engine.model import key_words
@@ -127,11 +128,11 @@ class LatentImputer:
         for j, gaps in self._gaps.items():
             source = np.asarray(state.upper.rows) if j in self._seen.constant else tiles
             own = edges[self._thresholds[j]] if j in self._thresholds else None
-            values[gaps] = self._coding.cell_values(j, finite_values(source[self._index[j]]), own)
+            values[gaps] = self._coding.cell_values(j, finite_cells(source[self._index[j]]), own)
             if j in self._limits:  # rounding must not take a value out of its interval
                 lower, upper = self._limits[j]
                 values[gaps] = np.fmin(np.fmax(values[gaps], lower), upper)
-        return np.where(np.isnan(self._settled), finite_values(values), self._settled), state
+        return np.where(np.isnan(self._settled), finite_cells(values), self._settled), state
 
     def _start(self, parameters: Draw) -> tuple[State, int, np.ndarray]:
         """Return the model's state for a draw, the sweeps it needs, and its flattened edges."""

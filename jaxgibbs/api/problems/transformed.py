@@ -9,7 +9,8 @@ import numpy as np
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems import normal
-from jaxgibbs.api.problems.coding import Coding, finite_values
+from jaxgibbs.api.problems.coding import Coding
+from jaxgibbs.api.problems.rows import finite_cells
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.models import with_covariates
@@ -112,4 +113,4 @@ class TransformedImputer:
     def _in_units(self, values: np.ndarray) -> np.ndarray:
         for j, gaps in self._gaps.items():
             values[gaps] = self._coding.margins[j].inverse(values[gaps])
-        return finite_values(values)
+        return finite_cells(values)
