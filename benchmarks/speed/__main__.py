@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--workloads", nargs="+", choices=[*WORKLOADS, *contest.REAL_TABLES])
     parser.add_argument("--peers", nargs="+", choices=contest.PEERS, default=contest.PEERS)
-    parser.add_argument("--cap", type=float, default=20, help="seconds for a peer on a table")
+    parser.add_argument("--cap", type=float, default=15, help="seconds for a peer on a table")
     parser.add_argument("--device", help="where jaxgibbs runs: cpu, gpu or gpu:1")
     parser.add_argument("--install", action="store_true", help="install R, norm and mice first")
     parser.add_argument(
@@ -36,12 +36,12 @@ def main() -> None:
     os.environ[python_peers.DEVICE_VARIABLE] = options.device or ""
     options.out.mkdir(parents=True, exist_ok=True)
 
-    seconds = 0.4 if options.quick else 1.5
+    seconds = 0.4 if options.quick else 1.2
     results: dict[str, Any] = {"machine": describe_machine(options.device)}
     if "contest" in options.parts:
         results |= _contest(options, contest.Limits(seconds, 2 * seconds, options.cap))
     if "startup" in options.parts:
-        sizes = (1, 20) if options.quick else (5, 1000)
+        sizes = (1, 20) if options.quick else (3, 1000)
         results["startup"] = startup.measure(options.data / "pima_missing.csv", *sizes)
     if "curves" in options.parts:
         results["curves"] = curves.measure(seconds / 2, options.quick, options.device)

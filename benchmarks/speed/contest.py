@@ -23,6 +23,8 @@ PEERS = [*python_peers.PEERS, *r_peers.PACKAGES]
 REAL_TABLES = ("bfi", "nhanes_large")
 _ROOT = Path(__file__).resolve().parents[2]
 _FEWEST_DRAWS = 190
+# The targets rest on these peers, up to so many columns, so there they get eight times the cap.
+_UNHURRIED_UP_TO = {"jaxgibbs": np.inf, "NumPy reference": np.inf, "R norm": 30, "NumPyro NUTS": 4}
 
 
 class Limits(NamedTuple):
@@ -71,8 +73,7 @@ def _run(
     if command is None:
         return {"status": "not installed"}
     table.T.tofile(folder / "table.bin")
-    # The targets rest on ours and on these two, so their runs are not cut short.
-    cap = limits.cap * (10 if peer in ("jaxgibbs", "NumPy reference", "R norm") else 1)
+    cap = limits.cap * (8 if table.shape[1] <= _UNHURRIED_UP_TO.get(peer, 0) else 1)
     figures = _supervise(command, folder, cap)
     if not (folder / "completed.bin").exists():
         return {"status": figures["status"] or "gave no table"}

@@ -66,10 +66,10 @@ def ours(task: Task) -> None:
         return imputations.fit, completed
 
     first, (fit, completed) = timed(twenty)
-    again, _ = timed(twenty) if first < task.patience else (None, None)
+    again, _ = timed(twenty)
     task.store(completed)
     task.report(impute_seconds=first, impute_again_seconds=again, converged=fit.converged)
-    task.report(compile_seconds=again and first - again)
+    task.report(compile_seconds=first - again)
     (task.folder / "imputed").touch()  # what follows keeps thousands of draws, to measure ESS
     timing = time_sampler(task.table, task.chains, task.seconds, **options)
     task.report(sweep_seconds=timing.sweep_seconds, sweep_cores=timing.cores)

@@ -183,6 +183,8 @@ def _slowest_entries(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
             halves = np.concatenate([half.mean(1) for half in _halves(centred)])
             between[block] = halves.var(axis=0) / usable
     varying = np.flatnonzero(~np.isnan(lag_one))
+    marks = np.column_stack([lag_one, x[:, -1].T])[varying]  # alike for a matrix's mirror images
+    varying = np.array(list(dict(zip(map(bytes, marks), varying, strict=True)).values()), int)
     if len(varying) > most:
         tops = (np.argsort(-score[varying])[: most // 2] for score in (lag_one, between))
         varying = varying[np.union1d(*tops)]

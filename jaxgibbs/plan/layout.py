@@ -17,7 +17,7 @@ _CPU_LANES = 512
 # Entries of a batched tile's k x k blocks, over all its rows and chains.
 _BATCH_ENTRIES = {True: 2**19, False: 2**26}
 _WIDEST_FOR_SHARED_LANES = 16
-_MOST_CPU_CHAINS = 64
+_MOST_CPU_CHAINS = 128
 
 
 class Layout(NamedTuple):
@@ -53,7 +53,7 @@ def choose_layout(num_rows: int, p: int, chains: int, on_cpu: bool) -> Layout:
     rows = round_up(min(num_rows, (p + 1) * 2 ** min(p, 40)), 4, 64)
     small = rows <= 256
     if p <= _WIDEST_FOR_SHARED_LANES and (chains >= 8 or (small and chains > 1)):
-        group = min(round_up(chains), _MOST_CPU_CHAINS)
+        group = min(round_up(chains), _MOST_CPU_CHAINS // (1 if p <= 8 else 2))
         return Layout(True, group, 8 if group >= 16 else 16)
     return Layout(True, 1, min(_CPU_LANES, rows // 4))
 
