@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+from jaxgibbs.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from jaxgibbs import analysis, diagnostics, kernels, models, priors, reference, studies
@@ -26,8 +27,6 @@ if _TYPE_CHECKING:
     from jaxgibbs.interop.sklearn import GibbsImputer
     from jaxgibbs.studies.evaluation import evaluate
     from jaxgibbs.tables.files import read_table
-
-__version__ = "0.1.0"
 
 # Public names are imported on first use, so that `import jaxgibbs` loads neither JAX nor pandas.
 _HOMES = {

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgibbs import __version__
 from jaxgibbs.api.overview import column_table, describe_delta, warnings_of
 from jaxgibbs.api.summary import convergence_sentence, convergence_warning
 from jaxgibbs.errors import InputError
 from jaxgibbs.report import page
 from jaxgibbs.tables import locate_columns
 from jaxgibbs.tables.files import atomic_path, check_writable
+from jaxgibbs.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd

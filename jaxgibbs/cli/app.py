@@ -10,10 +10,10 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxgibbs import __version__
 from jaxgibbs.cli.flags import Command
 from jaxgibbs.cli.printing import say, with_flags
 from jaxgibbs.errors import InputError, NumericalError
+from jaxgibbs.version import __version__
 
 _COMMANDS = ("demo", "inspect", "impute", "sample", "analyze", "evaluate", "bench")
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
