@@ -41,7 +41,7 @@ def main() -> None:
     if "contest" in options.parts:
         results |= _contest(options, contest.Limits(seconds, 2 * seconds, options.cap))
     if "startup" in options.parts:
-        sizes = (1, 20) if options.quick else (3, 1000)
+        sizes = (1, 20) if options.quick else (5, 1000)
         results["startup"] = startup.measure(options.data / "pima_missing.csv", *sizes)
     if "curves" in options.parts:
         results["curves"] = curves.measure(seconds / 2, options.quick, options.device)

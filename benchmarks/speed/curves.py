@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from benchmarks.speed.python_peers import timed
 from jaxgibbs.api.modelling import set_up
 from jaxgibbs.engine.chains import Chains
 from jaxgibbs.engine.devices import place
 from jaxgibbs.options import ModelOptions
-from jaxgibbs.studies.timing import time_reference, time_sampler
+from jaxgibbs.studies.timing import time_reference
 from jaxgibbs.studies.workloads import WORKLOADS, Workload
 from jaxgibbs.tables import as_table
 
@@ -20,7 +21,7 @@ CURVES = {
     "Rows, 50 columns (they do not)": ("wide", "rows", [5_000, 20_000, 80_000], 2),
     "Columns, 5,000 rows": ("wider", "columns", [5, 12, 30, 80, 200], 3),
     "Missing share, 20,000 x 25": ("survey", "missing", [0.02, 0.1, 0.25, 0.5], 2),
-    "Chains, 200 x 4": ("small", "num_chains", [1, 4, 64, 1024, 4096], 3),
+    "Chains, 200 x 4": ("small", "num_chains", [1, 4, 32, 256, 4096], 3),
 }
 _MOST_REFERENCE_CELLS = 10**6
 
@@ -39,13 +40,24 @@ def _point(workload: Workload, seconds: float, device: str | None) -> dict[str, 
     table, chains = workload.matrix(), workload.num_chains
     placement = place(device, chains)
     sampler = set_up(as_table(table), ModelOptions())[0].sampler(placement, np.dtype(float))
-    working = Chains(sampler, placement, chains, 0).working_bytes()
+    running = Chains(sampler, placement, chains, 0)
+    working = running.working_bytes()
     plan = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(sampler.data))
     point = {"plan_bytes": plan, "temporary_bytes": working - plan}
-    point["jaxgibbs"] = time_sampler(table, chains, seconds, device=device).sweep_seconds
+    point["jaxgibbs"] = _sweep_seconds(running, seconds)
     if table.size <= _MOST_REFERENCE_CELLS:
         point["NumPy reference"] = time_reference(table, seconds / 4)
     return point
+
+
+def _sweep_seconds(chains: Chains, seconds: float) -> float:
+    """Time the engine alone: planning ten million rows varies by more than the sweeps take."""
+    chains.start()
+    sweeps = 2
+    while timed(lambda: list(chains.advance(sweeps)))[0] < seconds / 4:  # noqa: B023
+        sweeps *= 2
+    times = [timed(lambda: list(chains.advance(sweeps)))[0] for _ in range(5)]
+    return float(np.median(times)) / sweeps / chains.num_chains
 
 
 def plot(curves: dict[str, list[dict[str, Any]]], path: Path) -> None:
@@ -64,5 +76,10 @@ def plot(curves: dict[str, list[dict[str, Any]]], path: Path) -> None:
         axes.set_xlabel(title)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("ms for a sweep of one chain")
-    figure.axes[-1].legend(frameon=False)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=2,
+        frameon=False,
+    )
     figure.savefig(path, dpi=90)

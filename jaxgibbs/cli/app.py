@@ -48,7 +48,7 @@ def _with_plain_messages(command: Command) -> Command:
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _tell("Warning", message)
+            warnings.showwarning = _show_warning
             try:
                 return command(**arguments)
             except InputError as error:
@@ -64,6 +64,10 @@ def _with_plain_messages(command: Command) -> Command:
         raise typer.Exit(status)
 
     return guarded
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    _tell("Warning", message)
 
 
 def _tell(kind: str, message: object, status: int = 0) -> int:

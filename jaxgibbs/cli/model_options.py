@@ -70,7 +70,7 @@ class ModelFlags:
     def keywords(self, frame: "pd.DataFrame", text: tuple[str, ...] = ()) -> dict[str, Any]:
         """Return the keywords of `sample` for a table, whose `text` columns are left alone."""
         given = self.given
-        options = {
+        options: dict[str, Any] = {
             name: given[name]
             for name in ("cluster", "by", "components", "overrelaxation")
             if name in given
@@ -187,7 +187,9 @@ def _all_empirical(frame: "pd.DataFrame", options: dict[str, Any]) -> Any:
 
     if "types" not in options:
         return "empirical"
-    schema = infer_schema(as_table(frame), types=options["types"], exclude=options.get("exclude"))
+    schema = infer_schema(
+        as_table(frame), types=options["types"], exclude=options.get("exclude", ())
+    )
     continuous = [column.name for column in schema.modelled if column.type == "continuous"]
     return dict.fromkeys(continuous, "empirical") | options["types"]
 

@@ -77,7 +77,7 @@ def advance(
 def _values(
     functions: Functions, keys: Array, number: Array, prior: Any, data: Any, state: Any
 ) -> dict[str, Array]:
-    model, axis, names = functions.model, chain_axis(functions.model), []
+    model, axis, names = functions.model, chain_axis(functions.model), list[str]()
 
     def observe(*arguments: Any) -> list[Array]:
         values = model.observe(*arguments)

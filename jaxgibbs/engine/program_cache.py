@@ -64,8 +64,8 @@ def load(path: Path, device: Any) -> tuple[Any, Any] | None:
     # Whatever is wrong with an entry, it costs a compilation and nothing else.
     with suppress(Exception), open(path, "rb") as file:
         if _is_private(os.fstat(file.fileno())):
-            serialised, notes = pickle.loads(zlib.decompress(file.read()))
-            return deserialize_and_load(*serialised, device.client, [device]), notes
+            (code, inputs, outputs), notes = pickle.loads(zlib.decompress(file.read()))
+            return deserialize_and_load(code, inputs, outputs, device.client, [device]), notes
     return None
 
 

@@ -65,6 +65,7 @@ def draw_prior_covariance(key: Array, prior: Canonical) -> tuple[Array, Array]:
         refused = adaptive & (jnp.log(variates.uniform(key_accept, (), dtype)) > log_weight)
         return key_next, refused, Sigma, half_t
 
-    start = variates.fold_in(key, 0), jnp.array(True), jnp.asarray(prior.scale), prior.half_t_rate
+    blank = jnp.asarray(prior.scale), jnp.asarray(prior.half_t_rate)
+    start: tuple[Array, ...] = variates.fold_in(key, 0), jnp.array(True), *blank
     _, _, Sigma, half_t = lax.while_loop(lambda carry: carry[1], attempt, start)
     return Sigma, half_t

@@ -189,7 +189,7 @@ def _draw_coefficients(
     if r == 1:
         return current
     slope_prior = prior.base._replace(
-        mean=jnp.zeros_like(prior.base.mean),
+        mean=np.zeros(p, omega.dtype),
         precision=prior.slope_precision * jnp.eye(p, dtype=omega.dtype),
         kappa=0.0,
     )

@@ -38,8 +38,11 @@ def time_sampler(matrix: np.ndarray, num_chains: int, seconds: float, **options:
         return _clocks() - start
 
     first, short = call(0), np.median([call(0) for _ in range(_REPEATS)], axis=0)
-    sweeps = _count_lasting(lambda count: (call(count) - short)[0], max(seconds / 2, short[0]))
-    wall, processor = np.median([call(sweeps) for _ in range(_REPEATS)], axis=0) - short
+    # The sweeps must outlast the set-up, or its noise could swamp them.
+    least, sweeps, wall = max(seconds / 2, short[0]), 2, 0.0
+    while wall < least / 2:
+        sweeps = _count_lasting(lambda count: (call(count) - short)[0], least, 2 * sweeps)
+        wall, processor = np.median([call(sweeps) for _ in range(_REPEATS)], axis=0) - short
     return Timing(wall / sweeps / num_chains, first[0] - short[0], short[0], processor / wall)
 
 
@@ -66,9 +69,8 @@ def _clocks() -> np.ndarray:
     return np.array([time.perf_counter(), time.process_time()])
 
 
-def _count_lasting(duration: Callable[[int], float], seconds: float) -> int:
-    """Return a count of sweeps that lasts about `seconds`."""
-    count = 4
+def _count_lasting(duration: Callable[[int], float], seconds: float, count: int) -> int:
+    """Return a count of sweeps that lasts about `seconds`, trying `count` first."""
     while (taken := duration(count)) < seconds / 3:
         count *= 8 if taken < seconds / 20 else 3
     return max(int(count * seconds / taken), 1)

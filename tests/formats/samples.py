@@ -1,0 +1,70 @@
+"""Write a sample of each kind of stored file: python -m tests.formats.samples
+
+Run it once for each new format version. The samples of a released version are never written again.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxgibbs as jg
+from jaxgibbs.api.archive import FORMAT_VERSION
+
+SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "seed": 1}
+
+# Means 0 and standard deviations 2: every sum is exact, so a checkpoint of it suits any machine.
+EXACT = pd.DataFrame(
+    {"a": [-3, 3, 1, 1, 1, 1, -1, -3, 0, np.nan], "b": [np.nan, 3, 1, 1, -1, 1, 0, -3, 1, -3]}
+)
+
+
+def table():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(40, 3)).cumsum(axis=1), columns=list("xyz"))
+    frame["positive"] = np.exp(frame.y + rng.normal(size=40))
+    frame["grade"] = pd.cut(frame.x, [-9, -0.4, 0.4, 9], labels=["low", "mid", "high"])
+    frame["colour"] = rng.choice(["red", "green", "blue"], 40)
+    frame = frame.mask(rng.random(frame.shape) < 0.1)
+    return frame.assign(age=rng.uniform(20, 60, 40), site=np.repeat(["north", "south"], 20))
+
+
+def fits(frame):
+    numbers = frame[["x", "y", "z"]]
+    gap = int(np.flatnonzero(frame.x.isna())[0])
+    margins = {"bounds": {"positive": (0, None)}, "covariates": "bs(age, df=4)"}
+    walk = jg.custom.random_walk("x", lambda prior, data, state: -(state["x"] ** 2) / 2)
+    return {
+        "normal": jg.sample(
+            numbers, cells=[(gap, "x")], delta={"y": 1}, keep=["theta", "cells"], **SHORT
+        ),
+        "transformed": jg.sample(frame[["x", "positive", "age"]], **margins, **SHORT),
+        "latent": jg.sample(frame, cluster="site", censored={"z": (None, 9)}, **SHORT),
+        "grouped": jg.sample(frame[["x", "y", "site"]], by="site", **SHORT),
+        "mixture": jg.mixture(numbers, 2, **SHORT),
+        "regression": jg.regression(numbers, "z ~ x * y", **SHORT),
+        "hierarchical": jg.hierarchical(frame[["x", "site"]], "x", "site", **SHORT),
+        "univariate": jg.univariate.sample(frame.x, **SHORT),
+        "two-groups": jg.univariate.two_groups(frame.x, frame.y, **SHORT),
+        "custom": jg.custom.sample(jg.custom.compose([walk], {"x": 0.0}), **SHORT),
+    }
+
+
+def main():
+    folder = Path(__file__).with_name(f"v{FORMAT_VERSION}")
+    folder.mkdir()
+    made, means = fits(table()), {}
+    made["without-data"] = jg.sample(
+        EXACT, checkpoint=folder / "checkpoint", checkpoint_every=0, **SHORT
+    )
+    for name, fit in made.items():
+        fit.save(folder / f"{name}.jg", include_data=name != "without-data")
+        means[name] = fit.summary()["mean"].to_dict()
+    (folder / "means.json").write_text(json.dumps(means, indent=0) + "\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main()
