@@ -83,7 +83,8 @@ def plot(results: dict[str, dict[str, list[int]]], path: Path) -> None:
         worst = max(found, key=lambda name: np.var(found[name]))
         axes.axhspan(*band(results), color="0.85", zorder=0)
         axes.bar(range(DRAWS + 1), found[worst], alpha=0.8)
-        axes.set_title(f"{title}\n{worst}", fontsize=9)
+        axes.set_xticks([0, DRAWS])
+        axes.set_title("{}\n{}, {}".format(*title.rsplit(", ", 1), worst), fontsize=9)
     for axes in panels[len(results) :]:
         axes.set_axis_off()
     figure.supxlabel("Rank of the true value among the draws; grey is the simultaneous 95% band")

@@ -58,8 +58,8 @@ def test_the_whole_sampler_lowers_for_cuda(dtype):
         row_bytes = (np.dtype(dtype).itemsize + 2) * 21 + 2 * slots + 16  # as the manual says
         assert sum(part.nbytes for part in bucket[:-1]) == tiles * rows * row_bytes
         if rows > 16:  # the Gram matrix is one product; shorter ones are fused
-            operands = rf"21x{rows}x{CHAINS}x{kind}>, tensor<{rows}x21x{CHAINS}x{kind}>"
-            assert re.search(rf"dot_general.*{operands}", text)
+            shapes = rf"{rows}x21x{CHAINS}x{kind}>.*-> tensor<{CHAINS}x21x21x{kind}>"
+            assert re.search(rf"dot_general.*{shapes}", text)
         assert re.search(rf"(potrf|cholesky).*{rows}x{CHAINS}x{slots}x{slots}x{kind}>", text)
     if dtype == "float32":
         assert not re.search(r"(dot_general|potrf|cholesky|triangular_solve).*f64", text)

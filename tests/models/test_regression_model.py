@@ -1,6 +1,7 @@
 import itertools
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -46,6 +47,7 @@ def jointly_normal_case():
         filled = tiles._replace(values=(rows[:, lanes] * real)[None])
         filled = type(tiles)(*map(jnp.asarray, filled))
         own = patterns._replace(gram=jnp.outer(rows[:, 0], rows[:, 0]), looped=(filled,))
+        own = jax.tree.map(lambda x: x.astype(rows.dtype) if x.dtype == float else x, own)
         return regression.step(key, prior, data._replace(patterns=own), state)._replace(z=state.z)
 
     parts = {name: getattr(regression, name) for name in ("simulate", "redraw", "init", "observe")}
