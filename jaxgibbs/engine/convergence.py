@@ -184,7 +184,8 @@ def _slowest_entries(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
             between[block] = halves.var(axis=0) / usable
     varying = np.flatnonzero(~np.isnan(lag_one))
     marks = np.column_stack([lag_one, x[:, -1].T])[varying]  # alike for a matrix's mirror images
-    varying = np.array(list(dict(zip(map(bytes, marks), varying, strict=True)).values()), int)
+    firsts = dict(zip(map(bytes, marks[::-1]), varying[::-1], strict=True))
+    varying = np.array(sorted(firsts.values()), int)
     if len(varying) > most:
         tops = (np.argsort(-score[varying])[: most // 2] for score in (lag_one, between))
         varying = varying[np.union1d(*tops)]
