@@ -148,18 +148,20 @@ def test_flags_become_the_librarys_options():
 
 
 @pytest.mark.slow
-def test_wild_files_impute(cli, shared_data, tmp_path):
+@pytest.mark.parametrize("number", range(12))
+def test_wild_files_impute(cli, shared_data, tmp_path, number):
     """The column that `expected.json` probes comes back whole, with its observed mean."""
-    for name, expected in json.loads((shared_data / "wild/expected.json").read_text()).items():
-        source, probe = shared_data / "wild" / name, expected["probe_column"]
-        flags = ("-o", tmp_path / "out.parquet", "-m", 1, "--na", -9999, *SHORT)
-        assert cli("impute", source, *flags)[0] == 0, name
-        probe = f"V{probe + 1}" if isinstance(probe, int) else probe
-        with warnings.catch_warnings(action="ignore"):
-            seen = jg.read_table(source, [-9999])[probe].notna().to_numpy()
-        column = pd.read_parquet(tmp_path / "out.parquet")[probe]
-        assert len(column) == column.count() == expected["rows"], name
-        assert column[seen].mean() == pytest.approx(expected["probe_observed_mean"]), name
+    files = json.loads((shared_data / "wild/expected.json").read_text())
+    name, expected = list(files.items())[number]
+    source, probe = shared_data / "wild" / name, expected["probe_column"]
+    flags = ("-o", tmp_path / "out.parquet", "-m", 1, "--na", -9999, *SHORT)
+    assert cli("impute", source, *flags)[0] == 0
+    probe = f"V{probe + 1}" if isinstance(probe, int) else probe
+    with warnings.catch_warnings(action="ignore"):
+        seen = jg.read_table(source, [-9999])[probe].notna().to_numpy()
+    column = pd.read_parquet(tmp_path / "out.parquet")[probe]
+    assert len(column) == column.count() == expected["rows"]
+    assert column[seen].mean() == pytest.approx(expected["probe_observed_mean"])
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends SIGINT")
