@@ -16,7 +16,8 @@ FORMATS = ["csv", "csv2", "tsv", "whitespace", "xlsx", "parquet", "feather", "dt
 # Stata keeps the floats above 8.9e307 for its missing values.
 FLOATS = st.floats(-1e300, 1e300)
 INTEGERS = st.integers(-(2**53) + 1, 2**53 - 1)
-WORDS = st.text("abé東 ,;|\"'\t\n.1", min_size=1, max_size=8).map(str.strip).filter(is_word)
+WORDS = st.text("abé東 ,;|\"'\t\n.1", min_size=1, max_size=8).map(str.strip)
+WORDS = WORDS.filter(bool).filter(is_word)  # blank text is a missing cell
 CODES = st.integers(0, 10**20).map(lambda number: f"0{number}")
 
 
