@@ -3,6 +3,7 @@
 import subprocess
 import tempfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -64,7 +65,7 @@ def study(scenario: Scenario, tables: int, peer_tables: int, seed: int) -> dict[
     drawn = [scenario.draw(rng) for _ in range(tables)]
     groups = drawn[0][0].get("group", pd.RangeIndex(scenario.rows)).to_numpy()
     found: dict[str, list[np.ndarray]] = {}
-    converged = 0
+    converged, unfilled = 0, Counter[str]()
 
     def add(method: str, xy: Any, rows: Any = slice(None)) -> None:
         found.setdefault(method, []).append(
@@ -86,10 +87,13 @@ def study(scenario: Scenario, tables: int, peer_tables: int, seed: int) -> dict[
         few = [damaged for _, damaged in drawn[:peer_tables]]
         for method, impute in (("R mice", _mice), ("IterativeImputer", _iterative)):
             for xy in impute(few):
-                add(method, xy)
+                if np.isnan(xy).any():  # mice drops a collinear column, and leaves its gaps
+                    unfilled[method] += 1
+                else:
+                    add(method, xy)
     truth = _truth(scenario.population)
     figures = {method: _figures(np.array(each), truth) for method, each in found.items()}
-    return {"methods": figures, "converged": converged / tables}
+    return {"methods": figures, "converged": converged / tables, "unfilled": unfilled}
 
 
 def _xy(table: pd.DataFrame | np.ndarray) -> np.ndarray:

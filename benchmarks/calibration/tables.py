@@ -45,11 +45,12 @@ def of_coverage(results: dict[str, Any]) -> str:
                 *others,
             ]
         )
-        peers += [
-            [name, peer, *_cells(methods[peer])]
-            for peer in ("R mice", "IterativeImputer")
-            if peer in methods
-        ]
+        for peer in ("R mice", "IterativeImputer"):
+            unfilled = result["unfilled"].get(peer)
+            if unfilled or peer in methods:
+                remark = f" (left gaps in {unfilled} tables)" if unfilled else ""
+                cells = _cells(methods[peer]) if peer in methods else ["", "", ""]
+                peers.append([name, peer + remark, *cells])
     header = ["Coverage, %", "Bias", "Width"]
     return "\n\n".join(
         [
