@@ -1,10 +1,8 @@
 """A checkpoint is a folder with the run's seed and one archive for each stage that has saved.
 
-Each archive is replaced atomically and holds digests of the data and options that made it.
+Each archive is replaced atomically and holds fingerprints of the data and options that made it.
 """
 
-import dataclasses
-import hashlib
 import os
 import shutil
 from collections.abc import Callable, Mapping
@@ -13,12 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxgibbs.api.archive import read_archive, write_archive
+from jaxgibbs.api.fingerprints import Fingerprint, differing, fingerprints
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import SEED_FILE, RunOptions
-from jaxgibbs.tables import Table, table_to_record
 
 _STAGES = ("chains", "plan")
 
@@ -31,8 +27,8 @@ class Checkpoint:
     ) -> None:
         self._folder, self._options = Path(options.checkpoint), options
         self._path = self._folder / f"{stage}.zip"
-        # A short run never saves, so it need not pay for the digests.
-        self._digests = cache(lambda: {name: digest(part) for name, part in origin().items()})
+        # A short run never saves, so it need not pay for the fingerprints.
+        self._origin = cache(lambda: fingerprints(origin()))
 
     def load(self) -> Any:
         """Return what was saved, or None if the stage has yet to save anything."""
@@ -45,7 +41,7 @@ class Checkpoint:
         if not self._options.resume:
             raise unfinished_run(self._folder)
         saved = read_archive(self._path, "checkpoint")
-        check_origin(self._folder, saved["origin"], self._digests())
+        check_origin(self._folder, saved["origin"], self._origin())
         return saved["content"]
 
     def save(self, content: Any) -> None:
@@ -55,7 +51,7 @@ class Checkpoint:
             self._folder.mkdir(exist_ok=True)
         with atomic_path(self._folder / SEED_FILE) as draft:
             draft.write_text(str(self._options.seed))
-        write_archive(self._path, "checkpoint", {"origin": self._digests(), "content": content})
+        write_archive(self._path, "checkpoint", {"origin": self._origin(), "content": content})
 
 
 def has_saved(folder: str | os.PathLike, *stages: str) -> bool:
@@ -83,10 +79,10 @@ def unfinished_run(folder: str | os.PathLike) -> InputError:
 
 
 def check_origin(
-    folder: str | os.PathLike, saved: Mapping[str, str], present: Mapping[str, str]
+    folder: str | os.PathLike, saved: Mapping[str, Fingerprint], present: Mapping[str, Fingerprint]
 ) -> None:
-    """Refuse saved work whose digests are not those of the present run."""
-    if changed := [name for name in saved if saved[name] != present.get(name)]:
+    """Refuse saved work whose fingerprints are not those of the present run."""
+    if changed := differing(saved, present):
         raise other_origin(folder, changed)
 
 
@@ -95,32 +91,3 @@ def other_origin(folder: str | os.PathLike, changed: list[str]) -> InputError:
         f"{folder} was made from other data or options; what differs: {', '.join(changed)}. "
         "Resume with those of the first run, or delete it to start again."
     )
-
-
-def digest(value: Any) -> str:
-    """Hash arrays, tables, records and plain values, alike in every process."""
-    total = hashlib.blake2b(digest_size=16)
-
-    def add(part: Any) -> None:
-        if isinstance(part, Table):
-            part = table_to_record(part)
-        elif dataclasses.is_dataclass(part) and not isinstance(part, type):
-            # Defaults are left out, so that a field added by a later release changes no digest.
-            values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
-            part = {field.name: value for field, value in values if value is not field.default}
-        if isinstance(part, Mapping):
-            part = list(part.items())
-        if isinstance(part, list | tuple):
-            total.update(b"[%d" % len(part))
-            for item in part:
-                add(item)
-        elif hasattr(part, "__array__") and (array := np.asarray(part)).dtype != object:
-            add(f"{array.dtype} {array.shape}")
-            total.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
-        elif hasattr(part, "__array__"):
-            add(np.asarray(part).tolist())
-        else:  # functions and modules go by name, as their repr holds an address
-            total.update(repr(getattr(part, "__name__", part)).encode() + b",")
-
-    add(value)
-    return total.hexdigest()

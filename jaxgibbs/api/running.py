@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgibbs.api.archive import is_stored
+from jaxgibbs.api.fingerprints import differing, fingerprints
 from jaxgibbs.api.problem import Problem
 from jaxgibbs.engine.convergence import Standard
 from jaxgibbs.engine.devices import Placement, place, place_rows
@@ -127,11 +128,9 @@ def _size(data: Any) -> int:
 
 
 def _check_hosts_agree(placement: Placement, origin: dict[str, Any]) -> None:
-    from jaxgibbs.api.checkpoints import digest
-
-    digests = placement.hosts.gather({name: digest(part) for name, part in origin.items()})
-    if differing := [name for name in origin if len({host[name] for host in digests}) > 1]:
+    first, *others = placement.hosts.gather(fingerprints(origin))
+    if changed := dict.fromkeys(name for other in others for name in differing(first, other)):
         raise InputError(
-            f"The hosts of this run differ in {', '.join(differing)}. Give each the same table, "
+            f"The hosts of this run differ in {', '.join(changed)}. Give each the same table, "
             "options and `seed`; or, for separate runs, name each host's own `device`."
         )

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxgibbs as jg
 from jaxgibbs import custom
-from jaxgibbs.api.checkpoints import digest
+from jaxgibbs.api.fingerprints import differing, fingerprints
 from jaxgibbs.api.problems.custom import set_up
 from jaxgibbs.kernels import variates
 from jaxgibbs.studies.geweke import geweke
@@ -131,7 +131,8 @@ def test_a_users_module_runs_in_float32():
 
 def test_a_checkpoint_recognises_a_model_that_is_built_again():
     first, again, other = (set_up(normal_mean(1), prior, [1.0], "f8") for prior in (2.0, 2.0, 3.0))
-    assert digest(first) == digest(again) != digest(other)
+    first, again, other = (fingerprints({"model": problem}) for problem in (first, again, other))
+    assert (differing(first, again), differing(first, other)) == ([], ["model"])
 
 
 def test_geweke_fails_a_spread_that_is_a_tenth_too_wide():

@@ -4,6 +4,7 @@ Run it once for each new format version. The samples of a released version are n
 """
 
 import json
+import os
 import warnings
 from pathlib import Path
 
@@ -14,11 +15,7 @@ import jaxgibbs as jg
 from jaxgibbs.api.archive import FORMAT_VERSION
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "seed": 1}
-
-# Means 0 and standard deviations 2: every sum is exact, so a checkpoint of it suits any machine.
-EXACT = pd.DataFrame(
-    {"a": [-3, 3, 1, 1, 1, 1, -1, -3, 0, np.nan], "b": [np.nan, 3, 1, 1, -1, 1, 0, -3, 1, -3]}
-)
+CHECKPOINTS = ("normal", "latent", "streamed")
 
 
 def table():
@@ -52,13 +49,26 @@ def fits(frame):
     }
 
 
+def checkpointed(name, rows, checkpoint, **options):
+    """Run one of the kinds of checkpoint on the file `rows`, which streaming knows by its time."""
+    os.utime(rows, ns=(10**18, 10**18))
+    own = {
+        "normal": {"exclude": ["grade"], "stream": False},
+        "latent": {"stream": False},
+        "streamed": {"exclude": ["grade"], "stream": True},
+    }
+    return jg.sample(rows, checkpoint=checkpoint, **own[name], **options, **SHORT)
+
+
 def main():
     folder = Path(__file__).with_name(f"v{FORMAT_VERSION}")
     folder.mkdir()
     made, means = fits(table()), {}
-    made["without-data"] = jg.sample(
-        EXACT, checkpoint=folder / "checkpoint", checkpoint_every=0, **SHORT
-    )
+    table()[["x", "y", "z", "grade"]].to_csv(rows := folder / "rows.csv", index=False)
+    for name in CHECKPOINTS:
+        fit = checkpointed(name, rows, folder / f"checkpoint-{name}", checkpoint_every=0)
+        means[f"checkpoint-{name}"] = fit.summary()["mean"].to_dict()
+    made["without-data"] = jg.sample(table()[["x", "y", "z"]], **SHORT)
     for name, fit in made.items():
         fit.save(folder / f"{name}.jg", include_data=name != "without-data")
         means[name] = fit.summary()["mean"].to_dict()

@@ -9,7 +9,7 @@ import pytest
 
 import jaxgibbs as jg
 from jaxgibbs.api.archive import FORMAT_VERSION
-from tests.formats.samples import EXACT, SHORT
+from tests.formats.samples import CHECKPOINTS, checkpointed, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -22,11 +22,14 @@ def label(path):
     return f"{path.parent.name} {path.stem}"
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=label)
-def test_fits_hold_their_draws(folder):
-    for name, means in json.loads((folder / "means.json").read_text()).items():
-        found = jg.load(folder / f"{name}.jg").summary()["mean"].to_dict()
-        assert found == pytest.approx(means, nan_ok=True), name
+def assert_draws_are_those_saved(fit, path):
+    means = json.loads(path.with_name("means.json").read_text())[path.stem]
+    assert fit.summary()["mean"].to_dict() == pytest.approx(means, nan_ok=True)
+
+
+@pytest.mark.parametrize("path", FITS, ids=label)
+def test_fits_hold_their_draws(path):
+    assert_draws_are_those_saved(jg.load(path), path)
 
 
 @pytest.mark.slow
@@ -41,9 +44,17 @@ def test_fits_go_on_and_impute(path):
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=label)
-def test_a_checkpoint_resumes_and_a_fit_without_data_fills_new_rows(folder, tmp_path):
-    shutil.copytree(folder / "checkpoint", tmp_path / "run")
-    resumed = jg.sample(EXACT, checkpoint=tmp_path / "run", resume=True, **SHORT)
-    saved = jg.load(folder / "without-data.jg")
-    assert np.array_equal(resumed.draws["Sigma"], saved.draws["Sigma"])
-    assert saved.impute(2, EXACT, seed=1)[0].notna().all(axis=None)
+def test_a_fit_without_data_fills_new_rows(folder):
+    filled = jg.load(folder / "without-data.jg").impute(2, table()[["x", "y", "z"]], seed=1)
+    assert filled[0].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+@pytest.mark.parametrize("folder", FOLDERS, ids=label)
+def test_checkpoints_resume(folder, name, tmp_path):
+    saved = shutil.copytree(folder / f"checkpoint-{name}", tmp_path / "run")
+    rows = shutil.copy(folder / "rows.csv", tmp_path)
+    with pytest.raises(jg.InputError, match="earlier run"):
+        checkpointed(name, rows, saved)
+    fit = checkpointed(name, rows, saved, resume=True)
+    assert_draws_are_those_saved(fit, folder / f"checkpoint-{name}")

@@ -19,7 +19,8 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from jaxgibbs.api.archive import read_archive, write_archive
-from jaxgibbs.api.checkpoints import check_origin, digest, other_origin, unfinished_run
+from jaxgibbs.api.checkpoints import check_origin, other_origin, unfinished_run
+from jaxgibbs.api.fingerprints import fingerprints
 from jaxgibbs.api.running import shaping
 from jaxgibbs.api.streaming.filling import MEAN, Filler
 from jaxgibbs.api.streaming.first_pass import Surveyed
@@ -126,16 +127,16 @@ def _begin(
         "`seed`": (options.seed, filler.seed),
         "the output asked for": (parts.numbers, parts.cells_only),
     }
-    digests = {name: digest(part) for name, part in origin.items()}
+    present = fingerprints(origin)
     draws = {"draws": list(filler.draws), "mean_draws": list(filler.mean_draws)}
     if not record.exists():
         parts.destination.begin()
-        write_archive(record, "checkpoint", {"origin": digests, "content": draws})
+        write_archive(record, "checkpoint", {"origin": present, "content": draws})
     elif not resume:
         raise unfinished_run(folder)
     else:
         saved = read_archive(record, "checkpoint")
-        check_origin(folder, saved["origin"], digests)
+        check_origin(folder, saved["origin"], present)
         if not _agree(saved["content"]["draws"], draws["draws"]):
             raise other_origin(folder, ["the posterior's draws"])
         filler = replace(filler, **saved["content"])
