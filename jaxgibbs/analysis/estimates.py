@@ -135,10 +135,16 @@ def _unpack(result: Any) -> tuple[Any, Any, float]:
 
 
 def _unpack_statsmodels(result: Any) -> tuple[Any, Any, float]:
-    params = result.params
+    params, covariance = result.params, np.asarray(result.cov_params())
+    if hasattr(result, "fe_params"):
+        # A mixed model's other parameters are variance ratios, which are far from normal.
+        k = len(result.fe_params)
+        params, covariance = result.fe_params, covariance[:k, :k]
     if np.ndim(params) == 2:  # one column an equation, which is how the covariance is ordered
         params = pd.DataFrame(params).unstack()
     elif not isinstance(params, pd.Series):
         names = getattr(getattr(result, "model", None), "exog_names", None) or ()
         params = pd.Series(params, index=names if len(names) == len(params) else None)
-    return params, np.asarray(result.cov_params()), getattr(result, "df_resid", None) or np.inf
+    # With cluster-robust errors, statsmodels counts the clusters and not the rows.
+    df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", None)
+    return params, covariance, df or np.inf

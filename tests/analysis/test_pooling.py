@@ -179,7 +179,7 @@ def test_imputations_needed(full):
         (lambda: pool([1, 2], [1, -1]), "negative"),
         (lambda: pool([{"a": 1}, {"b": 1}], [1, 1]), "differ in the term"),
         (lambda: pool([1, 2], [1, 1], 0), "df_complete"),
-        (lambda: pool([1, 2], [1, 1], confidence=95), "0.95"),
+        (lambda: pool([1, 2], [1, 1], prob=95), "0.95"),
         (lambda: pool([smf.ols("y ~ x1", completed(0))] * 2), r"\.fit\(\)"),
         (lambda: pool_d1([([1, 2], [1, 1])] * 2), "needs the covariance"),
         (lambda: pool_d1([([1, 2], np.ones((2, 2)))] * 2), "singular"),
@@ -192,3 +192,18 @@ def test_imputations_needed(full):
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_cluster_robust_results_have_the_degrees_of_freedom_of_their_clusters(tables):
+    robust = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(len(tables[0])) % 6}}
+    results = [smf.ols("y ~ x1", table).fit(**robust) for table in tables]
+    pd.testing.assert_frame_equal(pool(results), pool(results, df_complete=5))
+    assert (pool(results).df < 5).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_mixed_model_pools_its_fixed_effects_though_a_variance_is_zero(tables):
+    groups = np.arange(len(tables[0])) % 6
+    results = [smf.mixedlm("y ~ x1", table, groups=groups).fit() for table in tables]
+    expected = pool([r.fe_params for r in results], [r.bse_fe**2 for r in results])
+    pd.testing.assert_frame_equal(pool(results, df_complete=np.inf), expected)
