@@ -122,7 +122,7 @@ def test_formulas_stay_text(tmp_path):
     write_table(table, tmp_path / "t.xlsx")
     cell = openpyxl.load_workbook(tmp_path / "t.xlsx").active["A2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
-    with pytest.warns(DataWarning, match="--safe-text"):
+    with pytest.warns(DataWarning, match="safe_text"):
         write_table(table, path)
     assert path.read_text() == "note,x\n=1+1,-1\n-5,2\n@x,3\n"
     write_table(table, path, safe_text=True)
@@ -162,3 +162,14 @@ def test_outputs_are_checked_in_advance(tmp_path):
             check_output(path, source, shape=(2_000_000, 3))
     check_output(source, source, overwrite=True)
     assert sorted(tmp_path.iterdir()) == [source, link]
+
+
+@pytest.mark.parametrize(("suffix", "name", "level"), [("dta", 40, 200), ("sav", 127, 60)])
+def test_labels_that_are_too_long_are_cut_with_a_warning(tmp_path, suffix, name, level):
+    frame = pd.DataFrame({"é" * 200: pd.Categorical(["é" * 200, "short"])})
+    with pytest.warns(DataWarning) as caught:
+        write_table(frame, path := tmp_path / f"long.{suffix}")
+    assert any("were cut" in str(warning.message) for warning in caught)
+    _, meta = getattr(pyreadstat, f"read_{suffix}")(path)
+    assert meta.column_labels == ["é" * name]
+    assert meta.variable_value_labels[meta.column_names[0]][2] == "é" * level

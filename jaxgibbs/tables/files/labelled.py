@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,9 @@ _RESERVED = {
     "sav": r"(?i:all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with)",
 }
 _NAME_BYTES = {"dta": 32, "sav": 64}
+_FILE_LABEL_BYTES = {"dta": 80, "sav": 64}
+_COLUMN_LABEL_BYTES = {"dta": 80, "sav": 255}
+_VALUE_LABEL_BYTES = {"dta": 32_000, "sav": 120}
 
 
 def read_labelled(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
@@ -91,20 +95,32 @@ def write_labelled(frame: pd.DataFrame, path: Path, format: str, source: Source 
 
     book = source.codebook if source else Codebook()
     names = _legal_names(list(frame.columns), format)
-    columns, value_labels, measures = {}, {}, {}
+    columns, value_labels, measures, cut = {}, {}, {}, list[str]()
+
+    def fitted(label: str, room: Mapping[str, int]) -> str:
+        if (short := _first_bytes(label, room[format])) != label:
+            cut.append(f"{short[:30]}...")
+        return short
+
     for old, new in names.items():
         columns[new], labels = _as_codes(frame[old], book, format)
         if labels:
-            value_labels[new] = labels
+            value_labels[new] = {code: fitted(v, _VALUE_LABEL_BYTES) for code, v in labels.items()}
         if getattr(frame[old].dtype, "ordered", False) or old in book.measures:
             measures[new] = book.measures.get(old, "ordinal")
     shared: dict[str, Any] = {
-        "file_label": book.file_label,
+        "file_label": fitted(book.file_label, _FILE_LABEL_BYTES),
         "column_labels": [
-            book.variable_labels.get(o, o if o != n else None) for o, n in names.items()
+            fitted(book.variable_labels.get(old, old * (old != new)), _COLUMN_LABEL_BYTES) or None
+            for old, new in names.items()
         ],
         "variable_value_labels": value_labels,
     }
+    if cut:
+        warn(
+            f"Some labels are too long for {FORMATS[format]}, and were cut: {listed(cut)}. "
+            "Parquet and CSV keep names and levels whole."
+        )
     if source and source.format == format:
         shared["variable_format"] = {
             new: book.display_formats[old]
@@ -128,6 +144,10 @@ def write_labelled(frame: pd.DataFrame, path: Path, format: str, source: Source 
         ) from error
 
 
+def _first_bytes(text: str, count: int) -> str:
+    return text.encode()[:count].decode(errors="ignore")
+
+
 def _keeps_format(column: pd.Series, source: Source) -> bool:
     """A format without decimals would hide the fractions of imputed values."""
     before = source.frame.get(column.name)
@@ -149,7 +169,7 @@ def _legal_names(names: list[str], format: str) -> dict[str, str]:
         copy, suffix = 1, ""
         while True:
             room = _NAME_BYTES[format] - len(suffix)
-            new = base.encode()[:room].decode(errors="ignore") + suffix
+            new = _first_bytes(base, room) + suffix
             if fold(new) not in used and (new == name or fold(new) not in given):
                 break
             copy += 1
