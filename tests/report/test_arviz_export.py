@@ -49,9 +49,8 @@ def test_arviz_plots_it(exported, plot):
 
 
 def test_survives_netcdf(exported, tmp_path):
-    pytest.importorskip("h5netcdf")
-    exported.to_netcdf(str(tmp_path / "draws.nc"))
-    posterior = az.from_netcdf(str(tmp_path / "draws.nc")).posterior
+    exported.to_netcdf(path := str(tmp_path / "draws.nc"), engine="netcdf4")
+    posterior = az.from_netcdf(path, engine="netcdf4").posterior
     assert_array_equal(posterior["theta"].sel(feature="age"), DRAWS["theta"][..., 0])
     assert int(posterior.attrs["seed"]) == 2**100
     assert posterior.attrs["converged"] == "true"
