@@ -79,7 +79,7 @@ def test_the_users_jax_settings_are_left_alone_and_do_not_matter():
     before = [getattr(jax.config, name) for name in names]
     plain = jg.sample(TABLE, num_samples=20, seed=1)
     assert [getattr(jax.config, name) for name in names] == before
-    with jax.numpy_rank_promotion("raise"), jax.default_prng_impl("rbg"):
+    with jax.numpy_rank_promotion("raise"), jax.default_prng_impl("rbg"), jax.disable_jit():
         compiling._trace.cache_clear()
         assert same_draws(plain, jg.sample(TABLE, num_samples=20, seed=1))
 

@@ -81,6 +81,14 @@ def test_our_sampler_is_a_kernel_of_mcmc(ours, method):
     assert_same_posterior(draws, ours)
 
 
+def test_arviz_reads_a_run_of_our_kernel():
+    kernel = jg.numpyro.GibbsKernel(TABLE, PRIOR)
+    mcmc = MCMC(kernel, num_warmup=5, num_samples=20, thinning=2, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    posterior = pytest.importorskip("arviz").from_numpyro(mcmc).posterior
+    np.testing.assert_array_equal(posterior["Sigma"][0], mcmc.get_samples()["Sigma"])
+
+
 @pytest.mark.slow
 def test_parallel_chains_in_float64_start_where_they_are_told(ours, tmp_path):
     script = f"""

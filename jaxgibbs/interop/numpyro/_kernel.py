@@ -35,6 +35,7 @@ class GibbsKernel(MCMCKernel):
     """
 
     sample_field = "z"
+    model = None  # ArviZ's `from_numpyro` asks every kernel for one
 
     def __init__(
         self,
