@@ -2,19 +2,23 @@
 
 import re
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 from jaxgibbs.api.modelling import set_up
+from jaxgibbs.api.problems import hierarchical, regression
 from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import numerics
+from jaxgibbs.engine.devices import Placement
 from jaxgibbs.models import collapsed, row_imputer
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.studies.workloads import Workload
 from jaxgibbs.tables import as_table
+from tests.formats.samples import table
 
 MATRIX = Workload("", 2000, 20, 0.15).matrix()
 CHAINS = 8
@@ -82,3 +86,33 @@ def test_the_gpus_strategy_makes_the_same_sweep_as_the_cpus():
         cpu, gpu = (jax.jit(first_sweep)(*arguments_for(on, "float64")) for on in (True, False))
         for ours, theirs in zip(cpu, gpu, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-10)
+
+
+def model_of(*columns, **options):
+    return lambda frame: set_up(as_table(frame[list(columns)]), ModelOptions(**options))
+
+
+OTHER_MODELS = {
+    "covariates": model_of("x", "y", "age", covariates=["age"]),
+    "categories and clusters": model_of("x", "grade", "colour", "site", cluster="site"),
+    "by": model_of("x", "y", "site", by="site"),
+    "mixture": model_of("x", "y", components=2),
+    "regression": lambda frame: regression.set_up(as_table(frame), "z ~ x + y", None, None),
+    "interaction": lambda frame: regression.set_up(as_table(frame), "z ~ x * y", None, None),
+    "hierarchical": lambda frame: hierarchical.set_up(as_table(frame), "x", "site", None),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", OTHER_MODELS)
+def test_every_other_model_lowers_for_cuda_and_stays_in_float32(name):
+    gpu = Placement((SimpleNamespace(platform="gpu"),), 1, CHAINS)
+    sampler = OTHER_MODELS[name](table())[0].sampler(gpu, np.dtype("float32"))
+    arguments = np.zeros((sampler.group or CHAINS, 2), np.uint32), sampler.prior, sampler.data
+    advance = partial(chunk.advance, chunk.Functions(sampler.model, ()))
+    with numerics():
+        state = jax.eval_shape(partial(chunk.start, sampler.model), *arguments)
+        text = for_cuda(advance, *arguments, state, np.zeros(3, np.int32))
+    assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
+    assert all("[HIGHEST, HIGHEST]" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
+    assert {x.dtype.name for x in jax.tree.leaves(state) if x.dtype.kind == "f"} == {"float32"}

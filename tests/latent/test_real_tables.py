@@ -7,14 +7,18 @@ import pytest
 import jaxgibbs as jg
 
 CAPS = {"nhanes2.csv": 10_000, "wild/titanic3.xlsx": 100, "nhanes_large.csv": 16}
+SLOW_CAPS = {"bfi.csv": 10_000, "jspmiss.csv": 10_000, "brandsma.csv": 10_000, "boys.csv": 100}
 
 
-@pytest.mark.parametrize("name", CAPS)
-def test_values_are_valid_and_the_verdict_is_honest(shared_data, name):
+@pytest.mark.parametrize(
+    ("name", "cap"),
+    [*CAPS.items(), *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW_CAPS.items())],
+)
+def test_values_are_valid_and_the_verdict_is_honest(shared_data, name, cap):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         data = jg.read_table(shared_data / name)
-        imputations = jg.impute(data, m=1, seed=1, max_sweeps=CAPS[name])
+        imputations = jg.impute(data, m=1, seed=1, max_sweeps=cap)
         completed, fit = imputations[0], imputations.fit
     for column in fit._problem.schema.modelled:
         before, after = data[column.name], completed[column.name]
@@ -25,5 +29,5 @@ def test_values_are_valid_and_the_verdict_is_honest(shared_data, name):
             assert after.isin(before.dropna()).all()
         else:
             assert (abs(after - before.mean()) < 40 * before.std()).all()
-    assert fit.converged == (CAPS[name] > 1000)
+    assert fit.converged == (cap > 1000)
     assert fit.converged != any(issubclass(w.category, jg.ConvergenceWarning) for w in caught)
