@@ -43,7 +43,7 @@ def main():
     }
     results = {name: conjugate.binomial(26, 100, prior) for name, prior in priors.items()}
     print("Posteriors, with 95% highest-density intervals:")
-    print(conjugate.compare(results, kind="hdi").round(4).to_string())
+    print(conjugate.compare(results, interval="hdi").round(4).to_string())
 
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "three_priors.png"

@@ -18,7 +18,7 @@ _LARGEST = 1 - 1e-15  # keeps the z of a perfect correlation finite
 
 
 def pool_correlations(
-    tables: Iterable[Any], columns: Iterable[Any] | None = None, *, confidence: float = 0.95
+    tables: Iterable[Any], columns: Iterable[Any] | None = None, *, prob: float = 0.95
 ) -> pd.DataFrame:
     """Pool the Pearson correlations of completed tables: of `columns`, or all numeric ones.
 
@@ -30,7 +30,7 @@ def pool_correlations(
         raise InputError("The tables differ in their numeric columns. Name some in `columns`.")
     defined = np.all([pair.notna().all(axis=1) for pair in pairs], axis=0)
     z, variances = ([pair[part][defined] for pair in pairs] for part in ("z", "variance"))
-    pooled = pool(z, variances, confidence=confidence).drop(columns=["std_error", "mc_error"])
+    pooled = pool(z, variances, prob=prob).drop(columns=["std_error", "mc_error"])
     ends = ["estimate", "conf_low", "conf_high"]
     pooled[ends] = np.tanh(pooled[ends])
     return pooled.reindex(pairs[0].index)
@@ -41,7 +41,7 @@ def pool_r_squared(
     num_rows: int | None = None,
     *,
     adjusted: bool = False,
-    confidence: float = 0.95,
+    prob: float = 0.95,
 ) -> pd.Series:
     """Pool the R squared of linear statsmodels results, or of numbers from `num_rows` rows.
 
@@ -51,8 +51,8 @@ def pool_r_squared(
     if not ((squares <= 1) & (rows > 3)).all():
         raise InputError("Pooling R squared needs values of at most 1, each from 4 or more rows.")
     z = np.sign(squares) * np.arctanh(np.minimum(np.sqrt(np.abs(squares)), _LARGEST))
-    pooled = pool(z, 1 / (rows - 3), confidence=confidence).iloc[0]
-    margin = NormalDist().inv_cdf((1 + confidence) / 2) * pooled["std_error"]
+    pooled = pool(z, 1 / (rows - 3), prob=prob).iloc[0]
+    margin = NormalDist().inv_cdf((1 + prob) / 2) * pooled["std_error"]
     ends = np.tanh(np.maximum(pooled["estimate"] + np.array([0, -margin, margin]), 0)) ** 2
     name = "adjusted_r_squared" if adjusted else "r_squared"
     return pd.Series(

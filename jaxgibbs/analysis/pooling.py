@@ -16,7 +16,7 @@ SMALLEST_SHARE = 1e-4
 
 
 def pool(
-    estimates: Any, variances: Any = None, df_complete: Any = None, *, confidence: float = 0.95
+    estimates: Any, variances: Any = None, df_complete: Any = None, *, prob: float = 0.95
 ) -> pd.DataFrame:
     """Pool estimates (m, k) with their variances (m, k) or covariances (m, k, k).
 
@@ -30,9 +30,7 @@ def pool(
     increase in variance), fmi (fraction of missing information) and mc_error (the standard
     deviation of the estimate over repeats with m new imputations)."""
     gathered = from_results(estimates) if variances is None else from_arrays(estimates, variances)
-    return _rubin(
-        gathered, gathered.df_complete if df_complete is None else df_complete, confidence
-    )
+    return _rubin(gathered, gathered.df_complete if df_complete is None else df_complete, prob)
 
 
 def imputations_needed(fmi: Any, m: int, cv: float = 0.05) -> int:
@@ -62,11 +60,11 @@ def checked_df(df_complete: Any, k: int = 1) -> np.ndarray:
     return df
 
 
-def _rubin(gathered: Estimates, df_complete: Any, confidence: float) -> pd.DataFrame:
+def _rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
     from scipy.special import stdtr, stdtrit
 
-    if not 0 < confidence < 1:
-        raise InputError(f"`confidence` is {confidence!r}. Give a share such as 0.95.")
+    if not 0 < prob < 1:
+        raise InputError(f"`prob` is {prob!r}. Give a share such as 0.95.")
     m, k = gathered.values.shape
     estimate, within = gathered.values.mean(axis=0), gathered.variances.mean(axis=0)
     between = (gathered.deviations**2).sum(axis=0) / (m - 1)
@@ -77,7 +75,7 @@ def _rubin(gathered: Estimates, df_complete: Any, confidence: float) -> pd.DataF
         share = np.where(added > 0, added / (within + added), 0.0)
         statistic = estimate / std_error
     df = _barnard_rubin(share, m, checked_df(df_complete, k))
-    margin = stdtrit(df, (1 + confidence) / 2) * std_error
+    margin = stdtrit(df, (1 + prob) / 2) * std_error
     columns = {
         "estimate": estimate,
         "std_error": std_error,

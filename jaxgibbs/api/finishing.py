@@ -30,7 +30,7 @@ Adjustment = tuple[np.ndarray, np.ndarray]
 @stored("finishing")
 @dataclass(frozen=True, eq=False)
 class Finishing:
-    """Every step works row by row, so a table may be finished in chunks. Keys are column names."""
+    """Every step works row by row. Keys are column names."""
 
     keep_missing: np.ndarray | None = None  # (rows, all columns): true cells stay empty
     delta: Mapping[str, Adjustment] = field(default_factory=dict)
@@ -55,15 +55,6 @@ class Finishing:
             ),
             column_remarks(table, options),
         )
-
-    def for_rows(self, rows: slice) -> "Finishing":
-        """Return it for some of the fitted rows."""
-        delta = {
-            name: (shift[rows] if shift.ndim else shift, scale[rows] if scale.ndim else scale)
-            for name, (shift, scale) in self.delta.items()
-        }
-        kept = None if self.keep_missing is None else self.keep_missing[rows]
-        return replace(self, keep_missing=kept, delta=delta)
 
     def for_new_rows(self) -> "Finishing":
         """Return it without what belongs to the fitted rows."""

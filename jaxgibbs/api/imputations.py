@@ -77,11 +77,29 @@ class Imputations(Sequence):
             frames[number] = table if isinstance(table, pd.DataFrame) else _as_frame(table)
         return stack_tables(frames)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the stacked tables, in the format that the path's ending names."""
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        mean: bool = False,
+        include_original: bool = False,
+        safe_text: bool = False,
+    ) -> None:
+        """Write the stacked tables, in the format that the path's ending names.
+
+        Args:
+            mean: Write one table of posterior means and modes instead.
+            include_original: Also write the incomplete table, as imputation 0.
+            safe_text: In a text file, put an apostrophe before what a spreadsheet would run.
+        """
         from jaxgibbs.tables.files import write_table
 
-        write_table(self.stacked(), path)
+        if mean and include_original:
+            raise InputError(
+                "`mean` writes one table, so it cannot `include_original`. Choose one."
+            )
+        table = _as_frame(self.mean()) if mean else self.stacked(include_original)
+        write_table(table, path, safe_text=safe_text)
 
     def cells(self, prob: float = 0.95, num_draws: int = 400) -> pd.DataFrame:
         """Return each imputed cell's row, column, posterior mean, sd and interval (low, high).
@@ -104,7 +122,7 @@ class Imputations(Sequence):
         return list(map(as_function(analysis), self))
 
     def pool(
-        self, analysis: Analysis, df_complete: Any = None, *, confidence: float = 0.95
+        self, analysis: Analysis, df_complete: Any = None, *, prob: float = 0.95
     ) -> pd.DataFrame:
         """Analyse each table, and pool the results by Rubin's rules as `jaxgibbs.pool` does.
 
@@ -113,7 +131,7 @@ class Imputations(Sequence):
         """
         from jaxgibbs.analysis.pooling import pool
 
-        return pool(self.analyze(analysis), None, df_complete, confidence=confidence)
+        return pool(self.analyze(analysis), None, df_complete, prob=prob)
 
     def tipping_point(
         self,
@@ -124,7 +142,7 @@ class Imputations(Sequence):
         term: Hashable | None = None,
         rows: Any = None,
         null: float = 0.0,
-        confidence: float = 0.95,
+        prob: float = 0.95,
     ) -> "TippingPoint":
         """Pool an analysis again with a column's imputed values shifted by each of `deltas`.
 
@@ -136,11 +154,11 @@ class Imputations(Sequence):
             term: The estimate to follow. It may be left out if only one is not an intercept.
             rows: A mask of the rows to shift, such as one arm of a trial. None: all.
             null: The value whose place inside or outside the interval is the conclusion.
-            confidence: The level of the intervals.
+            prob: The level of the intervals.
         """
         from jaxgibbs.api.sensitivity import tipping_point
 
-        return tipping_point(self, analysis, column, deltas, term, rows, null, confidence)
+        return tipping_point(self, analysis, column, deltas, term, rows, null, prob)
 
     @property
     def plot(self) -> "ImputationPlots":

@@ -122,12 +122,12 @@ class Mode:
         half = vectors / np.sqrt(values) * (pack(scale, np.outer(scale, scale)) / size)[:, None]
         return pd.DataFrame(half @ half.T, self._names, self._names)
 
-    def summary(self, confidence: float = 0.95) -> pd.DataFrame:
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Return each parameter's estimate, standard error and normal (Wald) interval."""
-        if not (isinstance(confidence, Real) and 0 < confidence < 1):
-            raise InputError(f"`confidence` is {confidence!r}. Give a number between 0 and 1.")
+        if not (isinstance(prob, Real) and 0 < prob < 1):
+            raise InputError(f"`prob` is {prob!r}. Give a number between 0 and 1.")
         estimate, error = pack(self.theta, self.Sigma), np.sqrt(np.diag(self.covariance))
-        margin = NormalDist().inv_cdf((1 + confidence) / 2) * error
+        margin = NormalDist().inv_cdf((1 + prob) / 2) * error
         ends = {"conf_low": estimate - margin, "conf_high": estimate + margin}
         return pd.DataFrame({"estimate": estimate, "std_error": error, **ends}, self._names)
 

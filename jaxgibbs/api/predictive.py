@@ -45,7 +45,7 @@ def prior_predictive(fit: "Fit", size: int, seed: int) -> pd.DataFrame:
     if not _is_plain(fit):
         raise InputError(
             "Prior predictive draws need the plain multivariate normal model, and this is a "
-            f"{problem.describe()}. The model's `simulate`, in jaxgibbs.models, draws from a prior."
+            f"{problem.describe()}. Fit the columns of numbers alone, with no column options."
         )
     prior = problem.prior
     if not (prior.precision.any() or prior.kappa):

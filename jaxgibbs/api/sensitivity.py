@@ -72,7 +72,7 @@ def tipping_point(
     term: Hashable | None,
     rows: Any,
     null: float,
-    confidence: float,
+    prob: float,
 ) -> TippingPoint:
     """See `Imputations.tipping_point`. Every shift uses the same draws, so the curve is smooth."""
     schema, table, finishing = imputations._schema, imputations._table, imputations._finishing
@@ -96,7 +96,7 @@ def tipping_point(
         results = (
             function(one.complete(schema, table, imputations._places, gaps)) for gaps in drawn
         )
-        pooled = pool(results, confidence=confidence)
+        pooled = pool(results, prob=prob)
         term = _followed_term(pooled.index, term)
         followed.append(pooled.loc[term])
     result = pd.DataFrame(followed, pd.Index(shifts, name="delta"))

@@ -37,7 +37,7 @@ def command(
         str | None,
         typer.Option(metavar="NAME", help="linear or logistic; logistic if y has two values."),
     ] = None,
-    confidence: Annotated[
+    prob: Annotated[
         float, typer.Option(metavar="SHARE", help="The level of the intervals.")
     ] = 0.95,
     output: Annotated[
@@ -57,8 +57,8 @@ def command(
     whole_number("m", m, 2)
     if family not in (None, *formulas.FAMILIES):
         raise InputError(f"--family is {family!r}. Give linear or logistic.")
-    if not 0 < confidence < 1:
-        raise InputError(f"--confidence is {confidence}. Give a share such as 0.95.")
+    if not 0 < prob < 1:
+        raise InputError(f"--prob is {prob}. Give a share such as 0.95.")
     check_summary_output(output, file)
     if report is not None:
         check_extra_output(report, "--report", file, output)
@@ -76,14 +76,14 @@ def command(
         )
 
     results = [formulas.fit_formula(formula, table, family) for table in imputations]
-    pooled = pooling.pool(results, confidence=confidence)
+    pooled = pooling.pool(results, prob=prob)
     linear = hasattr(results[0], "rsquared")
     complete, rows = _complete_cases(formula, frame, "linear" if linear else "logistic")
     table = pooled.join(complete)
     if output is not None:
         write_table(table.reset_index(), output)
     if output != "-":
-        typer.echo("\n".join(map(printable, _lines(table, results, rows, confidence))))
+        typer.echo("\n".join(map(printable, _lines(table, results, rows, prob))))
     if (needed := pooling.imputations_needed(pooled, m)) > m:
         say(f"For standard errors that vary by 5% or less between seeds, use -m {needed}.")
     if report is not None:
@@ -106,7 +106,7 @@ def _complete_cases(formula: str, frame: "pd.DataFrame", family: str) -> tuple["
     return pd.concat(figures, axis=1, keys=names), int(result.nobs)
 
 
-def _lines(table: "pd.DataFrame", results: list[Any], rows: int, confidence: float) -> list[str]:
+def _lines(table: "pd.DataFrame", results: list[Any], rows: int, prob: float) -> list[str]:
     from jaxgibbs.analysis import pool_r_squared
 
     first = results[0]
@@ -119,11 +119,11 @@ def _lines(table: "pd.DataFrame", results: list[Any], rows: int, confidence: flo
         if linear
         else f"Logistic regression: log odds of {outcome}",
         f"Pooled over {len(results)} imputations of {int(first.nobs):,} rows, with "
-        f"{100 * confidence:g}% intervals; cc: the {rows:,} complete cases.",
+        f"{100 * prob:g}% intervals; cc: the {rows:,} complete cases.",
         "",
         *shown.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="").splitlines(),
     ]
     if linear and len(table) > 1:
-        share = pool_r_squared(results, confidence=confidence)
+        share = pool_r_squared(results, prob=prob)
         lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**share)]
     return lines

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _NAMES_SHOWN = 6
 _COLUMNS_SHOWN = 40
 _FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | scale_options.FLAG_OF_OPTION
-_FLAGS["m"] = "-m"
+_FLAGS |= {"m": "-m", "safe_text": "--safe-text"}
 
 
 def say(*lines: str) -> None:

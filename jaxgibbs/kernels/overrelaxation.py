@@ -12,7 +12,7 @@ from jaxgibbs.kernels.arrays import diagonal
 from jaxgibbs.kernels.conjugate import bartlett_factor
 from jaxgibbs.kernels.variates import log, log1p_tail
 
-_TYPICAL = 6.0  # standard deviations
+TYPICAL = 6.0  # standard deviations
 
 
 def reflect(current: Array, fresh: Array, amount: Array) -> Array:
@@ -39,7 +39,7 @@ def overrelaxed_bartlett(
     old, fresh = (jnp.cbrt(value / d) - 1 for value in (old_gammas, gammas))
 
     def typical(w: Array) -> Array:
-        return (jnp.abs(w) < _TYPICAL * spread) & (w > -1)
+        return (jnp.abs(w) < TYPICAL * spread) & (w > -1)
 
     moved = jnp.all(typical(old) & typical(fresh) & (shapes > 1), axis=0)
     new = reflect(old, diagonal(normals) * spread, amount)

@@ -108,7 +108,7 @@ def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
     omega = matmul(state.root, transpose(state.root))
     index = variates.positions(((r + p) * p, 1))
     normals = variates.normal_at(keys, _NORMAL_STREAM, index, dtype).reshape(r + p, p, -1)
-    gammas = _draw_gammas(keys, data)
+    gammas = draw_gammas(keys, data)
     gram = shards.total(completed_gram(keys, data, omega, state.coefficients, gammas))
     coefficients = _draw_coefficients(prior, data, gram, omega, state.coefficients, normals[:r])
 
@@ -155,7 +155,7 @@ def completed_gram(
     return gram
 
 
-def _draw_gammas(keys: Array, data: Data) -> Array:
+def draw_gammas(keys: Array, data: Data) -> Array:
     """Draw the sweep's standard gamma variates (G, C); their shapes never change."""
     blocks, size = data.gamma_shapes.shape
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxgibbs.kernels import conjugate, variates
 from jaxgibbs.kernels.arrays import diagonal, identity, matmul, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
-from jaxgibbs.kernels.overrelaxation import _TYPICAL, overrelaxed_bartlett, reflect
+from jaxgibbs.kernels.overrelaxation import TYPICAL, overrelaxed_bartlett, reflect
 from jaxgibbs.models import collapsed
 from jaxgibbs.models.starts import state_at
 
@@ -96,7 +96,7 @@ def _distance(prior: collapsed.Prior, table: collapsed.Data, state: State) -> Ar
 def _conditional(
     keys: Array, prior: collapsed.Prior, table: collapsed.Data, old: collapsed.State
 ) -> _Conditional:
-    omega, gammas = matmul(old.root, transpose(old.root)), collapsed._draw_gammas(keys, table)
+    omega, gammas = matmul(old.root, transpose(old.root)), collapsed.draw_gammas(keys, table)
     gram = collapsed.completed_gram(keys, table, omega, old.coefficients, gammas)
     half_t = gammas[: len(omega)] / conjugate.half_t_posterior_rate(prior.base, omega)
     mean, factor_inverse = conjugate.mean_posterior(prior.base, omega, gram[0, 0], gram[1:, :1])
@@ -188,7 +188,7 @@ def _log_reflection(old: Array, new: Array, shapes: Array, amount: Array) -> Arr
     """
     d = jnp.maximum(shapes - 1 / 3, 1e-3)
     w_old, w_new = (jnp.cbrt(pivots**2 / 2 / d) - 1 for pivots in (old, new))
-    typical = 9 * d * jnp.maximum(w_old**2, w_new**2) < _TYPICAL**2
+    typical = 9 * d * jnp.maximum(w_old**2, w_new**2) < TYPICAL**2
     moved = typical & (shapes > 1) & (jnp.abs(new - old) > 1e-11 * old)
     accepted = jnp.minimum(3 * d * (variates.log1p_tail(w_new) - variates.log1p_tail(w_old)), 0)
     proposed = -9 * d * (w_new + amount * w_old) ** 2 / (2 * (1 - amount**2)) - jnp.log(new) / 3

@@ -27,7 +27,7 @@ class Task:
         types: Mapping[Hashable, Any],
         estimators: Mapping[str, Any] | None,
     ) -> None:
-        self._frame, self._target, self._estimators = frame, target, estimators
+        self._frame, self._estimators = frame, estimators
         self._inputs = [j for j in range(frame.shape[1]) if j != target]
         self._features = [self._inputs.index(j) for j in features]
         self._schema = _schema_of(frame, features, types)

@@ -326,3 +326,15 @@ def test_analyze_command_gives_the_pooled_and_the_complete_case_fit(cli, data, t
     for arguments in (["y ~ w"], ["y ~ x", "-m", 1], ["y ~ x", "--family", "logistic"]):
         status, out, messages = cli("analyze", source, *arguments)
         assert (status, out, messages.count("Error:")) == (2, "", 1)
+
+
+def test_writing_takes_the_keywords_of_streamed_imputations(imputations, data, tmp_path):
+    imputations.write(path := tmp_path / "out.parquet", mean=True)
+    assert_frame_equal(pd.read_parquet(path), imputations.mean().reset_index(drop=True))
+    imputations.write(path, include_original=True)
+    assert_frame_equal(pd.read_parquet(path), imputations.stacked(include_original=True))
+    with pytest.raises(jg.InputError, match="Choose one"):
+        imputations.write(path, mean=True, include_original=True)
+    noted = jg.impute(data.assign(note="=1+1"), m=2, seed=1)
+    noted.write(tmp_path / "out.csv", safe_text=True)
+    assert set(pd.read_csv(tmp_path / "out.csv").note) == {"'=1+1"}

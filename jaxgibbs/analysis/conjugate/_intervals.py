@@ -40,7 +40,9 @@ def interval(
     if not 0 < _checks.number("prob", prob) < 1:
         raise InputError(f"prob is {prob}. Give a share between 0 and 1, such as 0.95.")
     if kind not in ("eti", "hdi"):
-        raise InputError(f"kind is {kind!r}. Give 'eti' (equal tails) or 'hdi' (highest density).")
+        raise InputError(
+            f"{kind!r} is no kind of interval. Give 'eti' (equal tails) or 'hdi' (highest density)."
+        )
     if not isinstance(distribution, Distribution):
         return _discrete_interval(*_tally(distribution), prob, kind)
     check_scalar("The distribution", distribution)

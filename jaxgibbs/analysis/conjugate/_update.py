@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro.distributions import Distribution
 from scipy.special import logsumexp, softmax
 
-from jaxgibbs.analysis.conjugate import _checks
+from jaxgibbs.analysis.conjugate import _checks, _intervals
 from jaxgibbs.analysis.conjugate._distributions import (
     MIXTURES,
     Compound,
@@ -25,7 +25,6 @@ from jaxgibbs.analysis.conjugate._intervals import (
     Kind,
     cdf_and_quantile,
     check_scalar,
-    interval,
     moments,
 )
 from jaxgibbs.analysis.conjugate._quadrature import as_tabulated, support_limits, tabulate_product
@@ -88,11 +87,15 @@ class Update:
             raise InputError("An improper prior predicts nothing. Give a proper one.")
         return self._predict(self.prior, size)
 
-    def summary(self, prob: float = 0.95, kind: Kind = "eti") -> pd.DataFrame:
+    def summary(self, prob: float = 0.95, interval: Kind = "eti") -> pd.DataFrame:
         """Return each parameter's posterior mean, sd, median and interval."""
         rows = {
-            name: (*moments(d), float(cdf_and_quantile(d)[1](0.5)), *interval(d, prob, kind))
-            for name, d in self.marginals.items()
+            name: (
+                *moments(law),
+                float(cdf_and_quantile(law)[1](0.5)),
+                *_intervals.interval(law, prob, interval),
+            )
+            for name, law in self.marginals.items()
         }
         columns = ["mean", "sd", "median", "low", "high"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
@@ -195,7 +198,9 @@ def bayes_factor(first: Update, second: Update, *, log: bool = False) -> float:
         return log_factor if log else float(np.exp(log_factor))
 
 
-def compare(updates: Mapping[str, Update], prob: float = 0.95, kind: Kind = "eti") -> pd.DataFrame:
+def compare(
+    updates: Mapping[str, Update], prob: float = 0.95, interval: Kind = "eti"
+) -> pd.DataFrame:
     """Set the posteriors of the same data under several named priors side by side.
 
     `bayes_factor` is against the prior that the data favour most; it is NaN for improper priors.
@@ -204,7 +209,7 @@ def compare(updates: Mapping[str, Update], prob: float = 0.95, kind: Kind = "eti
         raise InputError("Give a dict from each prior's name to its result.")
     _check_same_data(list(updates.values()))
     tables = {
-        name: result.summary(prob, kind).assign(
+        name: result.summary(prob, interval).assign(
             log_marginal_likelihood=np.float64(result.log_marginal_likelihood)
         )
         for name, result in updates.items()

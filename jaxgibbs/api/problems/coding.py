@@ -131,6 +131,28 @@ class Coding:
         return Variable("number", 0, np.where(ends[0] == ends[1], ends[0], np.nan), limits)
 
 
+class Coded:
+    """The names that a problem takes from its `coding`."""
+
+    coding: Coding
+
+    @property
+    def schema(self) -> Schema:
+        return self.coding.schema
+
+    @property
+    def columns(self) -> list[str]:
+        return self.coding.names
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return self.coding.axes
+
+    @property
+    def labels(self) -> dict[str, Sequence[Any]]:
+        return self.coding.labels
+
+
 def _normal_limits(intervals: np.ndarray, margin: Margin) -> np.ndarray:
     """Map intervals (2, k). They leave out a tied value at an end, unless nothing would be left."""
     lower, upper = margin.forward(intervals[0]), margin.forward(intervals[1])

@@ -1,6 +1,5 @@
 """A table with categories, censored or tied cells, or clusters, under the latent sampler."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from jaxgibbs import priors
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problems import normal
-from jaxgibbs.api.problems.coding import Coding
+from jaxgibbs.api.problems.coding import Coded, Coding
 from jaxgibbs.api.problems.latent_imputer import LatentImputer
 from jaxgibbs.api.problems.transformed import slope_sd
 from jaxgibbs.engine.devices import Placement
@@ -22,7 +21,7 @@ from jaxgibbs.models.latent_setup import Observations, Spreads
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.latent_order import Order, Variable, choose_order
 from jaxgibbs.plan.standardise import standardised_prior
-from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables import Table
 from jaxgibbs.tables.clusters import Clustering
 
 stored("latent order")(Order)
@@ -42,7 +41,7 @@ class FittedRows:
 
 @stored("latent problem")
 @dataclass(frozen=True, eq=False)
-class LatentProblem:
+class LatentProblem(Coded):
     coding: Coding
     clustering: Clustering | None
     order: Order
@@ -54,14 +53,6 @@ class LatentProblem:
     rows: FittedRows | None
     cell_labels: tuple[str, ...] = ()
     cell_entries: np.ndarray | None = None  # (2, cells): rows and columns of the matrix
-
-    @property
-    def schema(self) -> Schema:
-        return self.coding.schema
-
-    @property
-    def columns(self) -> list[str]:
-        return self.coding.names
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -122,7 +113,7 @@ class LatentProblem:
 
     def imputer(self, table: Table, device: Any, first_row: int = 0) -> LatentImputer:
         rows = _encoded(table, self.coding, self.clustering, self.coding.encode(table), {})
-        if self.rows and self.rows.censored and _digest(rows) == _digest(self.rows):
+        if self.rows and self.rows.censored and _same_cells(rows, self.rows):
             rows = self.rows
         seen = self.observations(rows, first_row)
         return LatentImputer(self.coding, self.clustering, rows.matrix, rows.censored, seen, device)
@@ -171,10 +162,11 @@ def _encoded(
     return FittedRows(matrix, coding.covariates(table), clusters, censored)
 
 
-def _digest(rows: FittedRows) -> bytes:
+def _same_cells(rows: FittedRows, fitted: FittedRows) -> bool:
     """Recognise the fitted rows, to which the censoring intervals belong."""
-    cells = np.hstack([np.nan_to_num(rows.matrix, nan=np.inf), rows.covariates.round(8)]) + 0.0
-    return hashlib.sha256(cells.tobytes()).digest()
+    return np.array_equal(rows.matrix, fitted.matrix, equal_nan=True) and np.allclose(
+        rows.covariates, fitted.covariates, rtol=0, atol=1e-8
+    )
 
 
 def _checked_prior(

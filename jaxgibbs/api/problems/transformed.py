@@ -9,7 +9,7 @@ import numpy as np
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems import normal
-from jaxgibbs.api.problems.coding import Coding
+from jaxgibbs.api.problems.coding import Coded, Coding
 from jaxgibbs.api.problems.rows import finite_cells
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
@@ -18,31 +18,15 @@ from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.standardise import design_rows, standardised_prior
 from jaxgibbs.priors import HuangWand
-from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables import Table
 
 
 @stored("transformed problem")
 @dataclass(frozen=True, eq=False)
-class TransformedProblem:
+class TransformedProblem(Coded):
     coding: Coding
     normal: normal.NormalProblem  # of the columns on their normal scale
     slope_precision: float
-
-    @property
-    def schema(self) -> Schema:
-        return self.coding.schema
-
-    @property
-    def columns(self) -> list[str]:
-        return self.coding.names
-
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        return self.coding.axes
-
-    @property
-    def labels(self) -> dict[str, Sequence[Any]]:
-        return self.coding.labels
 
     @property
     def has_rows(self) -> bool:

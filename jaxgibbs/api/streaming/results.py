@@ -125,6 +125,7 @@ class StreamedImputations(Sequence):
         mean: bool = False,
         cells_only: bool = False,
         include_original: bool = False,
+        safe_text: bool = False,
         resume: bool = False,
     ) -> None:
         """Write all the imputations in one pass over the table, with `.imp` and `.id` from 1.
@@ -135,9 +136,10 @@ class StreamedImputations(Sequence):
             mean: Write one table of posterior means instead.
             cells_only: Write only the imputed numbers, as `column` and `value`.
             include_original: Also write the incomplete table, as imputation 0.
+            safe_text: In a text file, put an apostrophe before what a spreadsheet would run.
             resume: Keep the parts that an unfinished call wrote. The fit's `resume` implies it.
         """
-        destination = Destination.checked(path, self._surveyed.table.name)
+        destination = Destination.checked(path, self._surveyed.table.name, safe_text=safe_text)
         self._write(destination, mean, cells_only, include_original, resume)
 
     def __getattr__(self, name: str) -> Any:

@@ -60,8 +60,8 @@ def write_text(
     if formulas and not safe_text:
         warn(
             f"Some text in {listed(formulas)} starts with =, +, - or @, and a spreadsheet may run "
-            "it as a formula. It was written unchanged. Use --safe-text to put an apostrophe "
-            "before it, or write .xlsx, where it stays text."
+            "it as a formula. It was written unchanged. Write .xlsx, where it stays text; or, for "
+            "imputations, put an apostrophe before it with `safe_text`."
         )
 
 
