@@ -35,5 +35,5 @@ for source, gap in [
     print(f"School {first} less {second}, {source}: {gap.mean():.1f} ({low:.1f} to {high:.1f})")
 
 Path("out").mkdir(exist_ok=True)
-fit.plot_shrinkage().savefig("out/schools.png", dpi=130)
+fit.plot.shrinkage().savefig("out/schools.png", dpi=130)
 print("Wrote out/schools.png")

@@ -10,6 +10,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.machine import host_name_is_loopback, rscript_with_mice
+
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +23,7 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))  # for the benchmarks
     yield
     plt.close("all")
 
@@ -39,13 +42,22 @@ def test_example(script, monkeypatch, capsys, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page):
-    namespace = {"__name__": "__main__"}
+    namespace, lacking = {"__name__": "__main__"}, []
     for language, code in BLOCK.findall(page.read_text()):
-        assert language in ("python", "sh", "text"), f"a block has the language {language!r}"
         if language == "python":
             exec(compile(code, str(page), "exec"), namespace)
+        elif language == "r" and not rscript_with_mice():
+            lacking.append("R with mice")
+        elif language == "r":
+            subprocess.run([rscript_with_mice(), "-e", code], check=True, timeout=300)
+        elif "jax.distributed" in code and not host_name_is_loopback():
+            lacking.append("a host name on loopback, where Gloo listens")
         elif language == "sh" and "pip install" not in code:  # .ci/release runs those
             subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True, timeout=300)
+        else:
+            assert language == "sh" or code.count(" -> ") > 1, "only a diagram may be plain text"
+    if lacking:
+        pytest.skip(f"the other blocks ran, but one needs {lacking[0]}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

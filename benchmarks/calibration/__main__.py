@@ -16,7 +16,7 @@ from benchmarks.calibration import pieces, tables
 from benchmarks.calibration.ranks import plot
 from benchmarks.calibration.samplers import SAMPLERS
 from benchmarks.calibration.scenarios import SCENARIOS
-from jaxgibbs.engine.devices import usable_cores
+from jaxgibbs.cores import usable_cores
 
 
 def main() -> None:

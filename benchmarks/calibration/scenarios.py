@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 Population = Callable[[np.random.Generator, int], pd.DataFrame]
 _CLUSTER_SIZE = 10
+_NO_GROUP = {"exclude": ["group"]}  # as if the table had no such column
 
 
 def normal(
@@ -61,7 +62,7 @@ class Scenario:
 
     @property
     def name(self) -> str:
-        options = "".join(f", `{name}`" for name in self.options if name != "exclude")
+        options = "".join(f", `{name}`" for name in self.options if self.options != _NO_GROUP)
         mechanism = "MAR" if self.at_random else "MCAR"
         return f"{self.data}, n = {self.rows:,}, {self.missing:.0%} {mechanism}{options}"
 
@@ -90,6 +91,7 @@ def _collinear(rng: np.random.Generator, rows: int) -> pd.DataFrame:
     return normal(rng, rows, link=0.999)
 
 
+_AUXILIARY = [f"v{j}" for j in range(5, 30)]
 _WRONG = {"held_to_target": False, "classical": False}
 SCENARIOS = [
     *(
@@ -108,12 +110,17 @@ SCENARIOS = [
         Scenario("30 columns", 100, share, False, _wide, held_to_target=share == 0.1)
         for share in (0.1, 0.3, 0.5)
     ),
+    *(
+        Scenario("30 columns", 100, share, False, _wide, {"exclude": _AUXILIARY})
+        for share in (0.3, 0.5)
+    ),
     Scenario("correlation .999", 200, 0.3, population=_collinear, with_peers=True),
     Scenario("log-normal", 500, 0.3, population=skewed, with_peers=True, **_WRONG),
     Scenario("log-normal", 500, 0.3, True, skewed, {"transforms": {"y": "log"}}, classical=False),
+    Scenario("log-normal", 500, 0.3, True, skewed, {"types": {"y": "empirical"}}, classical=False),
     Scenario("exponential", 500, 0.3, population=bounded, **_WRONG),
     Scenario("exponential", 500, 0.3, True, bounded, {"bounds": {"y": (0, None)}}, classical=False),
     Scenario("categorical", 200, 0.3, population=categorical, classical=False, with_peers=True),
-    Scenario("clustered", 400, 0.3, True, clustered, {"exclude": ["group"]}, **_WRONG),
+    Scenario("clustered", 400, 0.3, True, clustered, _NO_GROUP, **_WRONG),
     Scenario("clustered", 400, 0.3, True, clustered, {"cluster": "group"}, classical=False),
 ]

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgibbs.cores import usable_cores
 from jaxgibbs.engine.compiling import program
-from jaxgibbs.engine.devices import usable_cores
 from jaxgibbs.kernels import variates
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxgibbs import diagnostics
 from jaxgibbs.api.fit import Fit, fit_problem
+from jaxgibbs.api.plots import Plots
 from jaxgibbs.api.problems.hierarchical import HierarchicalProblem, set_up
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import RunOptions, split_options
@@ -53,13 +54,24 @@ class HierarchicalFit(Fit):
         index = pd.Index(self.groups, name=self._problem.group_column, tupleize_cols=False)
         return pd.DataFrame(columns, index)
 
-    def plot_shrinkage(self, prob: float = 0.95, ax: Any = None) -> "Figure":
+    @property
+    def plot(self) -> "HierarchicalPlots":
+        """The plots of any fit, and `shrinkage`."""
+        return HierarchicalPlots(self)
+
+
+class HierarchicalPlots(Plots):
+    def __init__(self, fit: HierarchicalFit) -> None:
+        super().__init__(fit._problem, fit._kept_draws(), fit._sweeps, fit._options.num_superchains)
+        self._fit = fit
+
+    def shrinkage(self, *, prob: float = 0.95, ax: Any = None) -> "Figure":
         """Plot the groups' posterior means against their sample means, and the pull against size.
 
         `ax` is a pair of Axes to draw on.
         """
-        table, mu = self.shrinkage(prob), float(self.draws["mu"].mean())
-        return plot_shrinkage(table[table["size"] > 0], mu, self.columns[0], prob=prob, ax=ax)
+        table, mu = self._fit.shrinkage(prob), float(self._draws["mu"].mean())
+        return plot_shrinkage(table[table["size"] > 0], mu, self._fit.columns[0], prob=prob, ax=ax)
 
 
 def hierarchical(

@@ -6,7 +6,6 @@ needs no compilation for each new length. Tracers and arrays on an accelerator s
 
 import functools
 import math
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgibbs.cores import usable_cores
 from jaxgibbs.errors import InputError
 
 Array: TypeAlias = Any  # NumPy or JAX: the maths is written once for both
@@ -104,16 +104,10 @@ def _on_host(statistic: Statistic, x: np.ndarray, options: tuple) -> Array:
             return _nan_where_undefined(statistic, values, options)
 
     starts = range(0, count, block)
-    threads = min(len(starts), _usable_cores(), _HOST_VALUES_IN_FLIGHT // (block * chains * draws))
+    threads = min(len(starts), usable_cores(), _HOST_VALUES_IN_FLIGHT // (block * chains * draws))
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
             result = np.concatenate(list(pool.map(run, starts)))
     else:
         result = np.concatenate([run(start) for start in starts])
     return result.reshape((*shape, *result.shape[1:]))[()]
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -80,7 +80,7 @@ class Program:
             self.compile()
 
     def __call__(self, *arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.disable_jit(False):
             return self.compile()(*arguments)
 
 
@@ -103,7 +103,7 @@ def program(function: Callable, static: Hashable, device: Any, *arguments: Any) 
 
 @lru_cache(maxsize=48)  # bounded, so that memory levels off over many different tables
 def _trace(function: Callable, static: Hashable, device: Any, shapes: _Shapes) -> Program:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = _on_one_device(device)
     path = program_cache.path_of(device, repr(shapes), function, static)
     with numerics():
         if path is not None and (kept := Program.from_cache(path, device)):
@@ -113,6 +113,12 @@ def _trace(function: Callable, static: Hashable, device: Any, shapes: _Shapes) -
         bound.__name__ = function.__name__  # type: ignore[attr-defined]
         lowered = jax.jit(bound).lower(*jax.tree.unflatten(shapes.structure, leaves))
         return Program(lowered, device, path)
+
+
+def _on_one_device(device: Any) -> Any:
+    """Newer JAX deprecates the class for a function, which older JAX lacks."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return make(device) if make else jax.sharding.SingleDeviceSharding(device)
 
 
 def to_device(tree: Any, device: Any) -> Any:

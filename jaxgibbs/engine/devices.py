@@ -1,10 +1,10 @@
 """Choose the devices of a run, and how many host threads feed them."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxgibbs.cores import usable_cores
 from jaxgibbs.engine.hosts import Hosts
 from jaxgibbs.errors import InputError
 
@@ -40,11 +40,6 @@ def place_rows(device: Any, num_chains: int) -> Placement:
 def _hosts(device: Any) -> Hosts:
     """A run spans the hosts of a `jax.distributed` job, unless it names its own devices."""
     return Hosts(jax.process_index(), jax.process_count()) if device is None else Hosts()
-
-
-def usable_cores() -> int:
-    """Count the cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def find_devices(device: Any) -> tuple[Any, ...]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxgibbs import reference
 from jaxgibbs.api.sampling import sample
-from jaxgibbs.engine.devices import find_devices, usable_cores
+from jaxgibbs.cores import usable_cores
+from jaxgibbs.engine.devices import find_devices
 from jaxgibbs.errors import ConvergenceWarning, DataWarning
 
 _REPEATS = 3

@@ -1,8 +1,6 @@
 """What an analyst does with imputations. Every table models four columns, to share programs."""
 
-import os
 import pickle
-import shutil
 import subprocess
 import warnings
 from html.parser import HTMLParser
@@ -18,6 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxgibbs as jg
 from jaxgibbs.api.uncertainty import RunningSummary
+from tests.machine import rscript_with_mice
 
 SIGMA = 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))
 
@@ -91,11 +90,7 @@ def test_stacked_tables_follow_mice(data, imputations, tmp_path):
 
 
 def test_r_mice_loads_the_stacked_tables_and_pools_them_alike(imputations, tmp_path):
-    rscript = os.environ.get("RSCRIPT") or shutil.which("Rscript")
-    if (
-        not rscript
-        or subprocess.run([rscript, "-e", "library(mice)"], capture_output=True).returncode
-    ):
+    if not (rscript := rscript_with_mice()):
         pytest.skip("R with mice is not on PATH or in RSCRIPT")
     imputations.stacked(include_original=True).to_csv(tmp_path / "long.csv", index=False)
     script = """

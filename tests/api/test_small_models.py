@@ -132,7 +132,7 @@ def test_shrinkage(table, fit):
     np.testing.assert_allclose(groups["sample_mean"], table.groupby("school")["score"].mean())
     assert groups["shrinkage"].is_monotonic_increasing
     assert groups.loc["e", "shrinkage"] == 1
-    figure = fit.plot_shrinkage()
+    figure = fit.plot.shrinkage()
     points = figure.axes[0].collections[1].get_offsets()
     np.testing.assert_allclose(points, groups[["sample_mean", "mean"]][:4])
     plt.close(figure)

@@ -157,7 +157,7 @@ def test_shapes():
 
 
 def test_many_parameters_go_in_blocks_of_bounded_memory(monkeypatch):
-    monkeypatch.setattr("jaxgibbs.diagnostics._dispatch._usable_cores", lambda: 2)
+    monkeypatch.setattr("jaxgibbs.diagnostics._dispatch.usable_cores", lambda: 2)
     x = np.random.default_rng(0).normal(size=(4, 100, 20_000))
     tracemalloc.start()
     result = dg.rhat(x)

@@ -17,6 +17,7 @@ from jaxgibbs.engine.sites import sharded_programs
 from jaxgibbs.kernels.shards import ROW_AXIS
 from jaxgibbs.models import collapsed
 from jaxgibbs.plan.layout import choose_layout
+from tests.machine import host_name_is_loopback
 from tests.scaling.tables import RUN, numbers
 
 
@@ -49,7 +50,7 @@ def test_several_devices_give_the_draws_of_one(alone, tmp_path):
 
 
 def test_two_hosts_both_get_the_draws_of_one(alone, tmp_path):
-    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+    if not host_name_is_loopback():
         pytest.skip("Gloo listens on the host name's address, which is not loopback here")
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

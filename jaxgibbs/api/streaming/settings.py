@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from jaxgibbs.api.checkpoints import has_saved
-from jaxgibbs.engine.devices import usable_cores
+from jaxgibbs.cores import usable_cores
 from jaxgibbs.engine.memory import available_bytes
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
