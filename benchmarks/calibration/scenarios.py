@@ -117,7 +117,9 @@ SCENARIOS = [
     Scenario("correlation .999", 200, 0.3, population=_collinear, with_peers=True),
     Scenario("log-normal", 500, 0.3, population=skewed, with_peers=True, **_WRONG),
     Scenario("log-normal", 500, 0.3, True, skewed, {"transforms": {"y": "log"}}, classical=False),
-    Scenario("log-normal", 500, 0.3, True, skewed, {"types": {"y": "empirical"}}, classical=False),
+    Scenario("log-normal", 500, 0.3, True, skewed, {"bounds": {"y": (0, None)}}, classical=False),
+    # This model allows only the observed values, and the gaps hide the upper tail.
+    Scenario("log-normal", 500, 0.3, True, skewed, {"types": {"y": "empirical"}}, **_WRONG),
     Scenario("exponential", 500, 0.3, population=bounded, **_WRONG),
     Scenario("exponential", 500, 0.3, True, bounded, {"bounds": {"y": (0, None)}}, classical=False),
     Scenario("categorical", 200, 0.3, population=categorical, classical=False, with_peers=True),

@@ -62,7 +62,8 @@ def test_a_short_run_says_that_it_has_not_converged(cli, file):
 
 
 def test_demo_beats_column_means(cli):
-    status, out, _ = cli("demo")
+    status, out, said = cli("demo")
+    assert "Warning" not in said
     errors = np.array(re.findall(r"\(cm\) +(\S+) +(\S+)", out), float)
     assert status == 0
     assert errors.shape == (4, 2)
