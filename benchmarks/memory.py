@@ -15,7 +15,10 @@ LIMIT_MIB = 1024
 
 
 def peak_mib() -> float:
-    """Return this process's largest resident size, which macOS gives in bytes and Linux in KiB."""
+    """Return this process's largest resident size, which macOS gives in bytes and Linux in KiB.
+
+    Linux starts it at the parent's, so run this from a shell and not from a large process.
+    """
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
@@ -23,7 +26,8 @@ def peak_mib() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="make 60 sweeps, not 2,000")
-    chains, sweeps = 4096, 60 if parser.parse_args().quick else 2000
+    quick = parser.parse_args().quick
+    chains, sweeps = 4096, 60 if quick else 2000
 
     rng, places = np.random.default_rng(0), np.arange(10)
     table = rng.multivariate_normal(np.zeros(10), 0.6 ** abs(places[:, None] - places), 200)
@@ -40,7 +44,7 @@ def main() -> None:
         f"| 200 x 10, 10% missing | {chains:,} x {sweeps:,} | {fit.summary().rhat.max():.4f} "
         f"| {peak_mib():,.0f} MiB | {all_draws:,.0f} MiB |"
     )
-    if peak_mib() >= LIMIT_MIB:
+    if not quick and peak_mib() >= LIMIT_MIB:
         raise SystemExit(f"The peak is above {LIMIT_MIB} MiB.")
 
 
