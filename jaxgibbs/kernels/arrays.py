@@ -47,6 +47,14 @@ def identity(size: int, dtype: np.dtype) -> Array:
     return jnp.eye(size, dtype=dtype)[..., None]
 
 
+def gram_of(matrix: Array) -> Array:
+    """Multiply (i, j, C) by its own transpose, which for one chain is then never copied."""
+    if matrix.shape[2] > 1:
+        return matmul(matrix, transpose(matrix))
+    alone = matrix[..., 0]
+    return jnp.einsum("ij,kj->ik", alone, alone, precision=lax.Precision.HIGHEST)[..., None]
+
+
 def matmul(a: Array, b: Array) -> Array:
     """Multiply (i, j, C) by (j, k, C) chain by chain. Either C may be 1.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import missing
-from jaxgibbs.kernels.arrays import matmul, put, take, transpose
+from jaxgibbs.kernels.arrays import gram_of, matmul, put, take, transpose
 from jaxgibbs.kernels.variates import normal_at
 
 FIRST_CELL_STREAM = 16
@@ -57,8 +57,7 @@ def completed_gram(
         return at
 
     def add(gram: Array, _: Array, tile: Tiles, draws: Array) -> Array:
-        rows = missing.fill(tile.values, tile.slots, draws)
-        return gram + matmul(rows, transpose(rows))
+        return gram + gram_of(missing.fill(tile.values, tile.slots, draws))
 
     return _over_tiles(tiles, batched, omega, coefficients, noise, add, gram)
 
