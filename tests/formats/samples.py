@@ -5,14 +5,17 @@ Run it once for each new format version. The samples of a released version are n
 
 import json
 import os
+import shutil
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import jaxgibbs as jg
 from jaxgibbs.api.archive import FORMAT_VERSION
+from jaxgibbs.tables.large.destination import Destination
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "seed": 1}
 CHECKPOINTS = ("normal", "latent", "streamed")
@@ -60,6 +63,13 @@ def checkpointed(name, rows, checkpoint, **options):
     return jg.sample(rows, checkpoint=checkpoint, **own[name], **options, **SHORT)
 
 
+def write_partly(fit, path):
+    """Leave what a streamed run does that is stopped after the first of two imputations."""
+    with mock.patch.object(Destination, "publish"):
+        fit.impute(2, seed=1).write(path)
+    shutil.rmtree(f"{path}.partial/_parts/imputation-2")
+
+
 def main():
     folder = Path(__file__).with_name(f"v{FORMAT_VERSION}")
     folder.mkdir()
@@ -68,6 +78,8 @@ def main():
     for name in CHECKPOINTS:
         fit = checkpointed(name, rows, folder / f"checkpoint-{name}", checkpoint_every=0)
         means[f"checkpoint-{name}"] = fit.summary()["mean"].to_dict()
+        if name == "streamed":
+            write_partly(fit, folder / "out")
     made["without-data"] = jg.sample(table()[["x", "y", "z"]], **SHORT)
     for name, fit in made.items():
         fit.save(folder / f"{name}.jg", include_data=name != "without-data")

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxgibbs as jg
@@ -58,3 +59,14 @@ def test_checkpoints_resume(folder, name, tmp_path):
         checkpointed(name, rows, saved)
     fit = checkpointed(name, rows, saved, resume=True)
     assert_draws_are_those_saved(fit, folder / f"checkpoint-{name}")
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=label)
+def test_a_partly_written_output_is_finished(folder, tmp_path):
+    own = shutil.copytree(folder, tmp_path / "copy")
+    fit = checkpointed("streamed", own / "rows.csv", own / "checkpoint-streamed", resume=True)
+    (finished,) = own.glob("out.partial/_parts/imputation-1/*")
+    inode = finished.stat().st_ino
+    fit.impute(2, seed=1).write(own / "out", resume=True)
+    assert (own / "out/imputation-1" / finished.name).stat().st_ino == inode
+    assert pd.read_parquet(own / "out")[["x", "y", "z"]].notna().sum().tolist() == [80] * 3
