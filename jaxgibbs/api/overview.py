@@ -9,7 +9,6 @@ import pandas as pd
 from jaxgibbs.api.display import headline
 from jaxgibbs.api.finishing import negative_warning
 from jaxgibbs.tables import Column, locate_columns
-from jaxgibbs.tables.frames import listing
 
 if TYPE_CHECKING:
     from jaxgibbs.api.imputations import Imputations
@@ -78,11 +77,9 @@ def column_table(imputations: "Imputations") -> pd.DataFrame:
 
 def _notes(imputations: "Imputations", column: Column, stay: int) -> list[str]:
     finishing = imputations._finishing
-    notes = [column.reason + (f": {listing(column.levels, 6)}" if column.levels else "")]
+    notes = column.notes(finishing.remarks.get(column.name))
     if column.name in finishing.derived:
-        notes = ["recomputed from the imputed columns"]
-    if remark := finishing.remarks.get(column.name):
-        notes = [remark] if column.type == "conditioned" else [*notes, remark]
+        notes[0] = "recomputed from the imputed columns"
     if column.name in finishing.delta:
         notes.append(f"imputed values {describe_delta(*finishing.delta[column.name])}")
     return [*notes, f"{stay:,} cells kept empty"] if stay else notes

@@ -92,9 +92,14 @@ def convergence_warning(problem: Problem, run: Run, options: RunOptions) -> str:
         if options.num_samples is None
         else "Raise `num_warmup` and `num_samples`, or leave them out to have them chosen"
     )
+    if_slow = (
+        " If they stay slow, the data say little about these parameters: exclude their columns, or "
+        "use a more informative prior."
+        if problem.schema is not None
+        else ""
+    )
     return (
         f"The chains have not converged after {run.sweeps:,} sweeps; that needs R-hat at most "
         f"{CONVERGED.rhat} and ESS at least {CONVERGED.ess}. Worst: {worst or 'too few draws'}. "
-        f"{remedy}, or call fit.extend. If they stay slow, the data say little about these "
-        "parameters: exclude their columns, or use a more informative prior."
+        f"{remedy}, or call fit.extend.{if_slow}"
     )

@@ -41,9 +41,10 @@ def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
 
     schema = fit._problem.schema
     assert schema is not None
-    columns = schema.describe()
+    remarks = fit._finishing.remarks
+    columns = schema.describe(remarks)
     if len(columns) > _COLUMNS_SHOWN:  # plain numbers are the least surprising
-        plain = [column.type == "continuous" for column in schema.columns]
+        plain = [c.type == "continuous" and c.name not in remarks for c in schema.columns]
         columns = [line for line, skip in zip(columns, plain, strict=True) if not skip]
         columns.append(f"and {sum(plain):,} continuous columns")
     return [

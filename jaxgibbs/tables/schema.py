@@ -34,6 +34,13 @@ class Column:
     def is_category(self) -> bool:
         return self.type in CATEGORY_TYPES
 
+    def notes(self, remark: str | None) -> list[str]:
+        """Say why it has its type, and then what options did with it."""
+        reason = self.reason + (f": {listing(self.levels, 6)}" if self.levels else "")
+        if not remark:
+            return [reason]
+        return [remark] if self.type == "conditioned" else [reason, remark]
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -47,13 +54,13 @@ class Schema:
         """The columns of the matrix, in its order."""
         return tuple(column for column in self.columns if column.is_modelled)
 
-    def describe(self) -> list[str]:
-        """Return one aligned line a column: name, type, missing share and the reason."""
+    def describe(self, remarks: Mapping[str, str]) -> list[str]:
+        """Return one aligned line a column: name, type, missing share, reason and any remark."""
         width = max(len(column.name) for column in self.columns)
         return [
             f"{column.name:<{width}}  {column.type:<11}  "
-            f"{column.num_missing / self.num_rows:6.1%} missing  {column.reason}"
-            + (f": {listing(column.levels, 6)}" if column.levels else "")
+            f"{column.num_missing / self.num_rows:6.1%} missing  "
+            + "; ".join(column.notes(remarks.get(column.name)))
             for column in self.columns
         ]
 

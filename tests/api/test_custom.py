@@ -153,6 +153,7 @@ def test_a_chain_that_never_moves_has_not_converged():
     with pytest.warns(jg.ConvergenceWarning) as caught:
         fit = custom.sample(custom.compose([nowhere], {"x": -5.0}), seed=1)
     assert "accepted no proposal of 'x'" in str(caught[-1].message)
+    assert not any("columns" in str(warning.message) for warning in caught)
     assert not fit.converged
     assert "Not converged" in repr(fit)
 

@@ -48,6 +48,11 @@ def test_the_mean_on_standard_output_is_the_librarys(cli, file):
     assert table.to_dict("list") == expected.to_dict("list")
 
 
+def test_the_summary_says_what_options_did_with_a_column(cli, file):
+    _, _, said = cli("sample", file, "--bounds", "a=-99:", *SHORT)
+    assert re.search(r"a +continuous.*; bounded below by -99", said)
+
+
 def test_sample_prints_and_saves(cli, file, tmp_path):
     status, out, said = cli("sample", file, "--prior", "ridge:2", "--save", tmp_path / "fit")
     assert status == 0

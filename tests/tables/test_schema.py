@@ -147,8 +147,8 @@ def schema(frame):
 def test_levels_are_coded_in_their_declared_order(frame, schema):
     expected = [[1, 2, 1, 1], [2, 0, 0, 0], [NAN, NAN, 0, 1], [4, 1, NAN, 1]]
     np.testing.assert_array_equal(encode(schema, as_table(frame)), expected)
-    assert "passed" in schema.describe()[0]
-    assert "25.0% missing  ordered categorical: 'lo', 'mid', 'hi'" in schema.describe()[2]
+    assert "passed" in schema.describe({})[0]
+    assert "25.0% missing  ordered categorical: 'lo', 'mid', 'hi'" in schema.describe({})[2]
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas, pa.table])
