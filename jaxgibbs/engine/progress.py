@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from typing import Any
 
 _PATIENCE_SECONDS = 1.5
@@ -20,7 +21,9 @@ class Progress:
         if not self._wanted or time.perf_counter() < self._due:
             return
         if self._bar is None:
-            from tqdm.auto import tqdm
+            with warnings.catch_warnings():  # a notebook without widgets gets a bar of text
+                warnings.filterwarnings("ignore", "IProgress not found")
+                from tqdm.auto import tqdm
 
             style = {"unit": self._unit, "unit_scale": (total or 0) >= 10**5, "leave": False}
             self._bar = tqdm(desc=label, total=total, initial=done, **style)
