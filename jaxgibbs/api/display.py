@@ -9,6 +9,7 @@ import pandas as pd
 from jaxgibbs import diagnostics
 from jaxgibbs.api.entries import axis_labels, distinct_entries, entry_name
 from jaxgibbs.api.summary import convergence_sentence
+from jaxgibbs.tables.frames import listing
 
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
@@ -19,6 +20,15 @@ _ROWS = 12
 def headline(fit: "Fit") -> str:
     """Say in one line what was fitted, for how long, and whether it converged."""
     return " ".join(_sentences(fit))
+
+
+def scale_notes(fit: "Fit") -> list[str]:
+    """Name the columns whose means and covariances would be misread as the data's."""
+    parts = getattr(fit._problem, "parts", [fit._problem])
+    codings = (part.coding for part in parts if hasattr(part, "coding"))
+    names = dict.fromkeys(name for coding in codings for name in coding.rescaled)
+    note = f"On a normal or latent scale, and not in the data's units: {listing(names)}."
+    return [note] if names else []
 
 
 def as_text(fit: "Fit") -> str:
@@ -71,7 +81,8 @@ def _first_rows(fit: "Fit") -> tuple[pd.DataFrame, str]:
     columns = ["mean", "sd", "2.5%", "97.5%"][: 4 if run.draws else 2]
     table = pd.DataFrame(list(rows.values()), list(rows), columns).fillna("")
     rest = f"the other {total - len(rows):,} entries, and " if total > len(rows) else ""
-    return table, f"fit.summary() has {rest}each entry's diagnostics."
+    pointer = f"fit.summary() has {rest}each entry's diagnostics."
+    return table, "\n".join([pointer, *scale_notes(fit)])
 
 
 def _rounded(figures: list[float]) -> list[str]:

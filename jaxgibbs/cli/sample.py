@@ -32,6 +32,7 @@ def command(
     ] = None,
 ) -> None:
     """Summarise the posterior of a file's means and covariances."""
+    from jaxgibbs.api.display import scale_notes
     from jaxgibbs.api.sampling import sample
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.tables.files import write_table
@@ -43,7 +44,7 @@ def command(
     fit = sample(
         source.frame, **model_flags.keywords(source.frame, read_options.text), **run_options
     )
-    say(*fit_lines(file, source.notes, fit))
+    say(*fit_lines(file, source.notes, fit), *scale_notes(fit))
     if save is not None:
         fit.save(save)
         say(f"Saved the fit to {save}.")

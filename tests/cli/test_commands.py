@@ -51,6 +51,7 @@ def test_the_mean_on_standard_output_is_the_librarys(cli, file):
 def test_the_summary_says_what_options_did_with_a_column(cli, file):
     _, _, said = cli("sample", file, "--bounds", "a=-99:", *SHORT)
     assert re.search(r"a +continuous.*; bounded below by -99", said)
+    assert "not in the data's units: 'a'." in said
 
 
 def test_sample_prints_and_saves(cli, file, tmp_path):

@@ -189,3 +189,13 @@ def test_bad_options_name_the_cause(options, message):
     data = pd.DataFrame({"x": np.sin(np.arange(30)), "y": y, "g": [*"abc"] * 10})
     with pytest.raises(jg.InputError, match=message):
         jg.sample(data, **options)
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_a_printed_fit_names_the_columns_on_another_scale(by):
+    x, z, _ = copula(200, 0)
+    frame = pd.DataFrame({"x": x, "y": np.exp(z), "site": np.repeat(["a", "b"], 100)})
+    options = {"by": by} if by else {"exclude": ["site"]}
+    fit = jg.sample(frame, transforms={"y": "log"}, **options, **RUN)
+    assert "not in the data's units: 'y'." in repr(fit)
+    assert "units" not in repr(jg.sample(frame, **options, **RUN))

@@ -63,6 +63,12 @@ class Coding:
         return {"feature": self.names} | ({"covariate": self.design.terms} if self.design else {})
 
     @property
+    def rescaled(self) -> list[str]:
+        """Name the columns whose parameters are not in the data's units."""
+        modelled = enumerate(self.schema.modelled)
+        return [column.name for j, column in modelled if column.is_category or j in self.margins]
+
+    @property
     def basis(self) -> np.ndarray:
         return self.design.basis if self.design else np.ones((1, 1))
 
