@@ -284,6 +284,7 @@ def test_report_survives_a_column_that_varies_by_rounding_only(data, tmp_path):
     assert_allclose(constants[["mean", "sd"]], [[3, 0]] * data.x.isna().sum())
 
 
+@pytest.mark.slow
 def test_categories_get_modes_error_rates_and_a_place_in_the_report(data, tmp_path):
     levels = np.array(["<b>low</b>", "high"], object)[(data.y > 0).astype(int)]
     table = data.assign(y=pd.Series(levels, data.index).mask(data.y.isna()))

@@ -53,6 +53,7 @@ def sampled(kernel, num_samples, **options):
     return mcmc.get_samples(group_by_chain=True)
 
 
+@pytest.mark.slow
 def test_nuts_on_incomplete_rows_agrees_with_our_sampler(ours):
     def model():
         theta, Sigma = parameters()
@@ -62,6 +63,7 @@ def test_nuts_on_incomplete_rows_agrees_with_our_sampler(ours):
     assert_same_posterior(sampled(NUTS(model), 4000), ours)
 
 
+@pytest.mark.slow
 def test_our_missing_cells_are_the_gibbs_step_of_hmcgibbs(ours):
     cells = jg.numpyro.MissingCells(TABLE)
 

@@ -6,14 +6,19 @@ import pytest
 
 import jaxgibbs as jg
 
-CAPS = {"nhanes2.csv": 10_000, "wild/titanic3.xlsx": 100, "nhanes_large.csv": 16}
-SLOW_CAPS = {"bfi.csv": 10_000, "jspmiss.csv": 10_000, "brandsma.csv": 10_000, "boys.csv": 100}
+CAPS = {
+    "nhanes2.csv": 10_000,
+    "bfi.csv": 10_000,
+    "jspmiss.csv": 10_000,
+    "brandsma.csv": 10_000,
+    "boys.csv": 100,
+    "wild/titanic3.xlsx": 100,
+    "nhanes_large.csv": 16,
+}
 
 
-@pytest.mark.parametrize(
-    ("name", "cap"),
-    [*CAPS.items(), *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW_CAPS.items())],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "cap"), CAPS.items())
 def test_values_are_valid_and_the_verdict_is_honest(shared_data, name, cap):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

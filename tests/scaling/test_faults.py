@@ -52,6 +52,7 @@ def saved(path):
     return read_archive(path, "checkpoint")["content"]
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_each_stage_resumes_to_the_same_output(cli, path, tmp_path):
     out, checkpoint = tmp_path / "out.parquet", tmp_path / "out.parquet.checkpoint"
     command = [path, "-o", out, "--memory", "1MB", *LONG]  # with no seed

@@ -44,11 +44,13 @@ def assert_same_draws(results, alone):
         assert (np.abs(results[shard] - draws) / draws.std(axis=(0, 1))).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_draws_of_one(alone, tmp_path):
     (results,) = run_processes((tmp_path / "draws.npz", 3))
     assert_same_draws(results, alone)
 
 
+@pytest.mark.slow
 def test_two_hosts_both_get_the_draws_of_one(alone, tmp_path):
     if not host_name_is_loopback():
         pytest.skip("Gloo listens on the host name's address, which is not loopback here")
