@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgibbs.kernels import conjugate, missing, variates
-from jaxgibbs.kernels.arrays import matmul, transpose
+from jaxgibbs.kernels.arrays import gram_of, matmul, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, inverse, upper_inverse
 from jaxgibbs.priors import Canonical
 
@@ -64,7 +64,7 @@ def draw_inverse_wishart(key: Array, df: Array | float, scale: Array) -> Array:
     gammas = variates.gamma_at(key, 2, variates.positions((p, 1)), shapes)
     bartlett = conjugate.bartlett_factor(variates.normal(key, (p, p, 1), dtype), gammas)
     half = matmul(cholesky_pair(scale[..., None])[0], transpose(upper_inverse(bartlett)))
-    return matmul(half, transpose(half))[..., 0]
+    return gram_of(half)[..., 0]
 
 
 def draw_missing(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, shards, tiles, variates
-from jaxgibbs.kernels.arrays import identity, matmul, put, take, transpose
+from jaxgibbs.kernels.arrays import gram_of, identity, matmul, put, take, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.overrelaxation import overrelaxed_bartlett, reflect
 from jaxgibbs.plan.layout import Layout, make_buckets, round_up
@@ -105,7 +105,7 @@ def init(keys: Array, prior: Prior, data: Data) -> State:
 def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
     """Draw the completed rows' Gram matrix, then B, the half-t prior's g, and Sigma."""
     (r, p, _), dtype = state.coefficients.shape, state.root.dtype
-    omega = matmul(state.root, transpose(state.root))
+    omega = gram_of(state.root)
     index = variates.positions(((r + p) * p, 1))
     normals = variates.normal_at(keys, _NORMAL_STREAM, index, dtype).reshape(r + p, p, -1)
     gammas = draw_gammas(keys, data)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, variates
-from jaxgibbs.kernels.arrays import diagonal, identity, matmul, transpose
+from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.overrelaxation import TYPICAL, overrelaxed_bartlett, reflect
 from jaxgibbs.models import collapsed
@@ -96,7 +96,7 @@ def _distance(prior: collapsed.Prior, table: collapsed.Data, state: State) -> Ar
 def _conditional(
     keys: Array, prior: collapsed.Prior, table: collapsed.Data, old: collapsed.State
 ) -> _Conditional:
-    omega, gammas = matmul(old.root, transpose(old.root)), collapsed.draw_gammas(keys, table)
+    omega, gammas = gram_of(old.root), collapsed.draw_gammas(keys, table)
     gram = collapsed.completed_gram(keys, table, omega, old.coefficients, gammas)
     half_t = gammas[: len(omega)] / conjugate.half_t_posterior_rate(prior.base, omega)
     mean, factor_inverse = conjugate.mean_posterior(prior.base, omega, gram[0, 0], gram[1:, :1])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import latent_cells, regressions, thresholds, variates
-from jaxgibbs.kernels.arrays import put, take
+from jaxgibbs.kernels.arrays import gram_of, put, take
 from jaxgibbs.kernels.latent_cells import Cells, Roles
 from jaxgibbs.kernels.linalg import upper_inverse
 
@@ -83,7 +83,7 @@ def draw_cells(
     def add(summary: tuple[Array, Any], tile: Cells, row: Array) -> tuple[Array, Any]:
         grams, sums = summary
         if with_grams:
-            gram = lax.dot_general(row, row, (((1,), (1,)), ((), ())), precision="highest")
+            gram = gram_of(row[..., None])[..., 0]
             grams = put(grams, take(grams, tile.stage) + gram, tile.stage)
         if sums is not None:
             sums = sums.at[tile.clusters].add(row.T, mode="promise_in_bounds")

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, densities, missing, variates
-from jaxgibbs.kernels.arrays import diagonal, identity, matmul, pick, put, take, transpose
+from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, pick, put, take, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.relabelling import Components, matching_order
 from jaxgibbs.kernels.tiles import cell_noise
@@ -264,7 +264,7 @@ def _wishart_root(scale: Array, normals: Array, gammas: Array) -> Array:
 
 
 def _square(half: Array) -> Array:
-    return matmul(half, transpose(half))
+    return gram_of(half)
 
 
 def _covariance(root: Array) -> Array:
