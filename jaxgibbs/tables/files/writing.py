@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files import workbooks
+from jaxgibbs.tables.files import workbook_output
 from jaxgibbs.tables.files.atomic import atomic_path, check_writable
 from jaxgibbs.tables.files.columnar import write_columnar
 from jaxgibbs.tables.files.formats import COMPRESSORS, TEXT_FORMATS, check_format
@@ -37,10 +37,10 @@ def check_output(
     format = output_format(path, format, None)
     if shape and format == "xlsx":
         rows, columns = shape
-        if rows > workbooks.MAX_ROWS or columns > workbooks.MAX_COLUMNS:
+        if rows > workbook_output.MAX_ROWS or columns > workbook_output.MAX_COLUMNS:
             raise InputError(
                 f"{rows:,} rows by {columns:,} columns do not fit on an Excel sheet "
-                f"({workbooks.MAX_ROWS:,} by {workbooks.MAX_COLUMNS:,}). Write CSV or Parquet, "
+                f"({workbook_output.MAX_ROWS:,} by {workbook_output.MAX_COLUMNS:,}). Write CSV or Parquet, "
                 "or make fewer imputations."
             )
     if path == STANDARD_STREAM:
@@ -135,7 +135,7 @@ def _write_file(
         with COMPRESSORS.get(path.suffix.lower(), open)(path, "wb") as file:
             write_text(frame, file, format, safe_text, bool(source and source.byte_order_mark))
     elif format == "xlsx":
-        workbooks.write_workbook(frame, path)
+        workbook_output.write_workbook(frame, path)
     elif format in ("dta", "sav"):
         write_labelled(frame, path, format, source)
     else:
