@@ -6,7 +6,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxgibbs.tables.files.formats import check_size
-from jaxgibbs.tables.files.records import Log, ReadOptions, Source
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, Source
 
 
 def read_columnar(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:

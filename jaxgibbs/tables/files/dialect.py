@@ -10,7 +10,8 @@ from itertools import islice
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.layout import HEAD_ROWS, Layout, Row, find_layout
-from jaxgibbs.tables.files.records import Log, ReadOptions
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.files.spelling import is_number, is_word
 
 WHITESPACE = " "

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, ReadOptions, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, listed
 
 FORMATS = {
     "csv": "comma-separated text",
@@ -27,6 +28,8 @@ FORMATS = {
     "feather": "Feather",
     "dta": "Stata",
     "sav": "SPSS",
+    "xpt": "a SAS transport file",
+    "sas7bdat": "a SAS data set",
 }
 TEXT_FORMATS = ("csv", "csv2", "tsv", "whitespace")
 COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -40,6 +43,8 @@ _SIGNATURES = {
     "feather": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff..\0\0",
     "sav": rb"\$FL[23]",
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "xpt": rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
     "xls": rb"\xd0\xcf\x11\xe0",
 }
 _WORKBOOK_PARTS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}

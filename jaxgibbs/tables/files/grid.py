@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files.cells import convert_columns
-from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.conversion import convert_columns
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, counted, listed
 from jaxgibbs.tables.files.spelling import is_number, is_word
 
 _MAX_FOOTER_ROWS = 20

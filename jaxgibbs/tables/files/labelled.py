@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.tables.files.cells import with_gaps
+from jaxgibbs.tables.files.conversion import with_gaps
 from jaxgibbs.tables.files.formats import FORMATS, check_size
 from jaxgibbs.tables.files.markers import apply_declared
-from jaxgibbs.tables.files.records import Codebook, Log, ReadOptions, Source, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Codebook, Log, Source, listed
 
 _RESERVED = {
     "dta": r"_all|_b|_coef|_cons|_[nN]|_pi|_pred|_rc|_se|_skip|byte|double|float|int|long"

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, counted, listed
 from jaxgibbs.tables.files.spelling import is_number, is_word
 
 Row = list[str]

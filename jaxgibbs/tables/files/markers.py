@@ -7,7 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxgibbs.tables.files.records import Log, ReadOptions, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, listed
 from jaxgibbs.tables.files.spelling import MARKERS, is_number
 
 # Programs write these; people rarely give them as an answer.

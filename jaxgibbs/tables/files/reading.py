@@ -9,20 +9,21 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables.files import markers
+from jaxgibbs.tables.files.charsets import decode, detect_encoding, encoding_note
 from jaxgibbs.tables.files.columnar import read_columnar
 from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, HEAD_CHARACTERS, sniff_dialect
-from jaxgibbs.tables.files.encoding import decode, detect_encoding, encoding_note
 from jaxgibbs.tables.files.formats import FORMATS, load_bytes
 from jaxgibbs.tables.files.grid import build_frame
 from jaxgibbs.tables.files.labelled import read_labelled
-from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, ReadOptions, Source
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, Source
 from jaxgibbs.tables.files.text import data_lines, parse_columns
 from jaxgibbs.tables.files.workbooks import read_workbook
 
 _BINARY_READERS = {
     **dict.fromkeys(("xlsx", "xls", "ods"), read_workbook),
     **dict.fromkeys(("parquet", "feather"), read_columnar),
-    **dict.fromkeys(("dta", "sav"), read_labelled),
+    **dict.fromkeys(("dta", "sav", "xpt", "sas7bdat"), read_labelled),
 }
 
 

@@ -1,63 +1,16 @@
 """The records that pass between the readers, the writers and their callers."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.spelling import Style
 
 FilePath = str | os.PathLike[str]
 STANDARD_STREAM = "-"
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a file; None means "guess". `read_table` describes each field."""
-
-    na: tuple[str, ...] = ()  # "VALUE" or "COLUMN=VALUE"
-    not_na: tuple[str, ...] = ()
-    text: tuple[str, ...] = ()
-    format: str | None = None
-    encoding: str | None = None
-    sep: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    skip: int | None = None
-    skip_footer: int | None = None
-    header: bool | None = None
-    row_names: bool | None = None
-    keep_blank_rows: bool | None = None
-    keep_spaces: bool = False
-    sheet: str | int | None = None
-    labels: bool = True
-    max_megabytes: float | None = None
-
-    @classmethod
-    def from_keywords(
-        cls, na_values: Any = None, not_na: Any = None, text: Any = None, **others: Any
-    ) -> "ReadOptions":
-        """Take the keywords of `read_table`."""
-        return cls(_strings(na_values), _strings(not_na), _strings(text), **others)
-
-    def __post_init__(self) -> None:
-        if self.header is not None and not isinstance(self.header, bool):
-            raise InputError("header must be True or False. To pass over title rows, use skip.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.thousands not in (None, "none", ",", ".", " ", "'"):
-            raise InputError(
-                f"--thousands must be ',', '.', ' ', \"'\" or 'none', not {self.thousands!r}."
-            )
-        if self.decimal is not None and self.decimal == self.thousands:
-            raise InputError("--decimal and --thousands must differ.")
-        if min(self.skip or 0, self.skip_footer or 0) < 0:
-            raise InputError("--skip and --skip-footer count rows, so they cannot be negative.")
-        if self.max_megabytes is not None and not self.max_megabytes > 0:
-            raise InputError("--max-megabytes must be above 0.")
 
 
 @dataclass
@@ -104,15 +57,6 @@ class Source:
     codebook: Codebook = field(default_factory=Codebook)
     repeated_names: dict[str, str] = field(default_factory=dict)  # in the frame -> in the file
     byte_order_mark: bool = False
-
-
-def _strings(values: Any) -> tuple[str, ...]:
-    if values is None:
-        return ()
-    if isinstance(values, Mapping):
-        return tuple(f"{name}={value}" for name in values for value in _strings(values[name]))
-    single = isinstance(values, str) or not isinstance(values, Iterable)
-    return (str(values),) if single else tuple(map(str, values))
 
 
 def listed(values: Iterable[object], most: int = 5) -> str:

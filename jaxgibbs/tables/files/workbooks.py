@@ -13,7 +13,8 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.formats import check_size
 from jaxgibbs.tables.files.grid import build_frame
 from jaxgibbs.tables.files.layout import HEAD_ROWS, find_layout
-from jaxgibbs.tables.files.records import Log, ReadOptions, Source, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, Source, listed
 from jaxgibbs.tables.files.spelling import MARKERS, is_number
 
 

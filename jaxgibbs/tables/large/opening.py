@@ -14,8 +14,8 @@ from typing import IO
 import pyarrow as pa
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.charsets import detect_encoding
 from jaxgibbs.tables.files.columnar import to_frame
-from jaxgibbs.tables.files.encoding import detect_encoding
 from jaxgibbs.tables.files.formats import (
     COMPRESSORS,
     TEXT_FORMATS,
@@ -24,7 +24,8 @@ from jaxgibbs.tables.files.formats import (
     compression,
     signed_format,
 )
-from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, ReadOptions, Source
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, Source
 from jaxgibbs.tables.large.parquet import count_cells, open_parquet
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Stamp
 from jaxgibbs.tables.large.text import open_text

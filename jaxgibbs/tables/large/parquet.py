@@ -11,8 +11,9 @@ from pyarrow import parquet
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files import markers
+from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.reading import report_doubts
-from jaxgibbs.tables.files.records import Log, ReadOptions, listed
+from jaxgibbs.tables.files.records import Log, listed
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Reader, Stamp
 
 _CHUNKS_A_PIECE = 2

@@ -15,10 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files import cells, grid, markers
-from jaxgibbs.tables.files.encoding import decode
+from jaxgibbs.tables.files import conversion, grid, markers
+from jaxgibbs.tables.files.charsets import decode
+from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.reading import report_doubts
-from jaxgibbs.tables.files.records import Log, ReadOptions, counted, listed
+from jaxgibbs.tables.files.records import Log, counted, listed
 from jaxgibbs.tables.files.spelling import Style
 from jaxgibbs.tables.files.text import parse_columns
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Reader
@@ -68,7 +69,7 @@ class TextReader(Reader):
         for name, j in self.fields.items():
             column = raw.column(j).combine_chunks()
             if name not in self.carried:
-                column = self._typed(name, cells.split_markers(name, column, self.options))
+                column = self._typed(name, conversion.split_markers(name, column, self.options))
             columns[name] = column.cast(pa.int64()) if name in self.whole else column
         return markers.without_declared(pa.table(columns), self.options, self.carried)
 
@@ -81,13 +82,13 @@ class TextReader(Reader):
             rows += [int(mask.argmax()), int((used & ~mask).argmax())]
         typed = {}
         for name, j in self.fields.items():
-            split = cells.split_markers(name, columns[j], self.options)
+            split = conversion.split_markers(name, columns[j], self.options)
             try:
                 typed[name] = self._typed(name, split)
                 known = name in self.plain and not pc.any(pc.is_nan(typed[name])).as_py()
             except pa.ArrowInvalid:  # the deciding cells will show that the style was wrong
                 typed[name], known = pa.nulls(len(raw), pa.float64()), False
-            spellings = split.markers + ([] if known else cells.deciding_cells(split.values))
+            spellings = split.markers + ([] if known else conversion.deciding_cells(split.values))
             trimmed = (
                 pc.utf8_trim_whitespace(columns[j]) if self.options.keep_spaces else columns[j]
             )
@@ -112,8 +113,8 @@ class TextReader(Reader):
         plain = {name for name in self.plain if name in log.styles}
         if not self.fields:  # only the head may vouch for a column, as every excerpt holds it
             for name in log.styles:
-                values = cells.split_markers(name, columns[fields[name]], options).values
-                plain |= {name} if cells.is_plain_decimal(values, options, self.sep) else set()
+                values = conversion.split_markers(name, columns[fields[name]], options).values
+                plain |= {name} if conversion.is_plain_decimal(values, options, self.sep) else set()
         return replace(
             self,
             keeps_blank_rows=keeps_blank_rows,
@@ -130,9 +131,11 @@ class TextReader(Reader):
         same_rows = self.keeps_blank_rows == other.keeps_blank_rows or not log.blank_rows
         return same_rows and self.fields == other.fields and self.styles == other.styles
 
-    def _typed(self, name: str, split: cells.Cells) -> pa.Array:
+    def _typed(self, name: str, split: conversion.Cells) -> pa.Array:
         if name in self.styles:
-            return cells.parse_plain(cells.in_plain_style(split.values, self.styles[name]))
+            return conversion.parse_plain(
+                conversion.in_plain_style(split.values, self.styles[name])
+            )
         return markers.blank_out(split.spelled, self.text_gaps.get(name, ()))
 
 

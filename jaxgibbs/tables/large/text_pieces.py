@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.charsets import decode, detect_encoding, encoding_note
 from jaxgibbs.tables.files.dialect import (
     HEAD_CHARACTERS,
     WHITESPACE,
@@ -15,9 +16,9 @@ from jaxgibbs.tables.files.dialect import (
     sniff_dialect,
     split_records,
 )
-from jaxgibbs.tables.files.encoding import decode, detect_encoding, encoding_note
 from jaxgibbs.tables.files.layout import used_width
-from jaxgibbs.tables.files.records import Log, ReadOptions
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.files.text import data_lines
 from jaxgibbs.tables.large.sources import Stamp
 

@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files import markers
-from jaxgibbs.tables.files.records import Log, ReadOptions, listed
+from jaxgibbs.tables.files.read_options import ReadOptions
+from jaxgibbs.tables.files.records import Log, listed
 from jaxgibbs.tables.files.spelling import ANY_NUMBER, GROUPING, MINUS, PLAIN, STYLES, Style
 
 _SAMPLE = 200  # most columns of text fail a test for numbers within these rows
