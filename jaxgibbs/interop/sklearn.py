@@ -10,6 +10,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxgibbs.api.finishing import Finishing
+from jaxgibbs.api.problems.equal_rows import with_lone_rows
 from jaxgibbs.api.sampling import fit_table
 from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.engine.convergence import CONVERGED
@@ -99,7 +100,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         table, schema = self._validated(X, fitting=False), self._problem.schema
         assert schema is not None
-        imputer = self._problem.imputer(table, self.device)
+        problem = self._problem if self.sample_posterior else with_lone_rows(self._problem)
+        imputer = problem.imputer(table, self.device)
         if self.sample_posterior:
             parameters = self._draws[self._noise.integers(len(self._draws))]
             gaps = imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems.coding import Coding
+from jaxgibbs.api.problems.equal_rows import LoneRows, content_numbers
 from jaxgibbs.api.problems.normal import IMPUTATION_KEYS
 from jaxgibbs.api.problems.rows import finite_cells
 from jaxgibbs.engine.compiling import program, to_device
@@ -17,6 +18,7 @@ from jaxgibbs.models import latent_rows, latent_setup
 from jaxgibbs.models.latent import State
 from jaxgibbs.models.latent_level import LevelState
 from jaxgibbs.models.latent_setup import Observations
+from jaxgibbs.plan.latent_order import Variable
 from jaxgibbs.tables.clusters import Clustering, cluster_ranges
 
 # A successive draw's sweeps go on from the last one's, and so can be fewer.
@@ -27,7 +29,9 @@ class LatentImputer:
     def __init__(
         self, coding: Coding, clustering: Clustering | None, matrix: np.ndarray,
         censored: Mapping[int, np.ndarray], seen: Observations, device: Any,
+        whole: Sequence[int] = (),
     ) -> None:  # fmt: skip
+        self._clustering, self._censored, self._given = clustering, censored, seen
         self.matrix, self._coding, self._device = matrix, coding, find_devices(device)[0]
         rows, self._columns = np.nonzero(np.isnan(matrix))
         self._gaps = {j: np.flatnonzero(self._columns == j) for j in set(self._columns.tolist())}
@@ -39,7 +43,8 @@ class LatentImputer:
         if clustering and seen.clusters is not None:
             self._settle(clustering, seen.clusters, rows)
             needed |= seen.clusters >= len(clustering.labels)  # they inform their intercepts
-        self._arrange(seen, np.flatnonzero(needed), len(clustering.labels) if clustering else 0)
+        self._needed = np.flatnonzero(needed)
+        self._arrange(seen, self._needed, len(clustering.labels) if clustering else 0, whole)
         places = np.cumsum(needed)[rows] - 1
         self._index = {
             j: latent_setup.cell_index(self._seen, self._arranged, j, places[gaps])
@@ -58,9 +63,49 @@ class LatentImputer:
             yield values
 
     def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        total = np.zeros(len(self._columns))
+        """Equal rows get equal means, except where rows of one cluster inform each other."""
+        means = np.zeros(len(self._columns))
         if not self._gaps:
-            return total
+            return means
+        rows, gap_rows = self._needed, np.nonzero(np.isnan(self.matrix))[0]
+        is_new = np.zeros(len(rows), bool)
+        if self._clustering and self._given.clusters is not None:
+            is_new = self._given.clusters[rows] >= len(self._clustering.labels)
+        for part in filter(len, (rows[~is_new], rows[is_new])):  # new clusters take more sweeps
+            own = np.isin(gap_rows, part)
+            means[own] = self._free_of_batch(part)._average(draws, seed)[: own.sum()]
+        return means
+
+    def _free_of_batch(self, rows: np.ndarray) -> "LatentImputer":
+        """Return an imputer of some rows, whose contents pick their noise, and of one blank row.
+
+        How a column is drawn, and how many sweeps it takes, depends on whether any row has a gap
+        or a tie there. The blank row has all that any row can.
+        """
+        seen, clustering, rows = self._given, self._clustering, np.append(rows, rows[0])
+        matrix, covariates, codes = self.matrix[rows], seen.covariates[rows], None
+        matrix[-1] = np.nan
+        numbers = content_numbers(matrix, covariates)
+        if clustering and seen.clusters is not None:
+            codes = seen.clusters[rows]
+            if codes[0] < len(clustering.labels):
+                numbers += codes
+            else:  # rows that inform one intercept need independent noise
+                codes[-1] = codes.max() + 1
+                numbers = np.where(np.bincount(codes)[codes] > 1, seen.numbers[rows], numbers)
+        margins = self._coding.margins
+        variables = [
+            _last_blank(variable.take(rows), j in margins and margins[j].tied)
+            for j, variable in enumerate(seen.variables)
+        ]
+        seen = seen._replace(
+            variables=variables, covariates=covariates, numbers=numbers, clusters=codes
+        )
+        censored = {j: limits[:, rows] for j, limits in self._censored.items()}
+        return LatentImputer(self._coding, clustering, matrix, censored, seen, self._device, [-1])
+
+    def _average(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
+        total = np.zeros(len(self._columns))
         modelled = self._coding.schema.modelled
         votes = {
             j: np.zeros((len(gaps), len(modelled[j].levels)), np.int32)
@@ -80,6 +125,7 @@ class LatentImputer:
         """Give a constant column's gaps the value that their cluster has, here or at fitting."""
         count = max(codes.max() + 1, len(clustering.labels))
         low, high = cluster_ranges(self.matrix[:, clustering.constant], codes, count)
+        lone = isinstance(clustering, LoneRows)
         for k, j in enumerate(clustering.constant):
             if (varies := (low < high)[codes, k]).any():
                 raise InputError(
@@ -88,11 +134,13 @@ class LatentImputer:
                     "from 0). Correct it, or fit again on these rows too."
                 )
             fitted = low[: len(clustering.labels), k]
-            np.copyto(fitted, clustering.values[:, k], where=np.isnan(fitted))
+            np.copyto(fitted, clustering.values[:, k], where=np.isnan(fitted) | lone)
             if j in self._gaps:
                 self._settled[self._gaps[j]] = low[codes[rows[self._gaps[j]]], k]
 
-    def _arrange(self, seen: Observations, rows: np.ndarray, num_fitted: int) -> None:
+    def _arrange(
+        self, seen: Observations, rows: np.ndarray, num_fitted: int, whole: Sequence[int]
+    ) -> None:
         codes = None
         if seen.clusters is not None:
             self._labels, codes = np.unique(seen.clusters[rows], return_inverse=True)
@@ -104,7 +152,7 @@ class LatentImputer:
             numbers=seen.numbers[rows],
             clusters=codes,
         )
-        self._arranged = latent_setup.arrange(self._seen, self._device.platform == "cpu")
+        self._arranged = latent_setup.arrange(self._seen, self._device.platform == "cpu", whole)
         data, self._known = self._arranged.data, None
         if data.clusters and self._arranged.clusters:
             self._known = np.zeros(len(data.clusters.size_index), bool)
@@ -173,3 +221,12 @@ class LatentImputer:
         factor = latent_rows.factor_of(means, between)
         clusters = LevelState(factor, None, upper_edges.reshape(upper.edges.shape), tiles)  # type: ignore[arg-type]
         return State(level, clusters), latent_rows.sweeps_for(time), edges
+
+
+def _last_blank(variable: Variable, may_tie: bool) -> Variable:
+    """Make the last cell a gap, or an interval if the column can have ties."""
+    values, limits = np.append(variable.values[:-1], np.nan), variable.limits
+    if may_tie or limits is not None:
+        limits = np.stack([values, values]) if limits is None else limits.copy()
+        limits[:, -1] = 0, np.inf
+    return variable._replace(values=values, limits=limits)

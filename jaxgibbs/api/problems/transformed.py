@@ -10,6 +10,7 @@ from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems import normal
 from jaxgibbs.api.problems.coding import Coded, Coding
+from jaxgibbs.api.problems.equal_rows import content_numbers
 from jaxgibbs.api.problems.rows import finite_cells
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
@@ -72,6 +73,7 @@ class TransformedImputer:
         self.matrix, self._coding = coding.encode(table), coding
         points, covariates = coding.points(self.matrix), coding.covariates(table)[:, 1:]
         self._normal = normal.NormalImputer(points, coding.units, device, first_row, covariates)
+        self._points, self._covariates, self._device = points, covariates, device
         columns = np.nonzero(np.isnan(self.matrix))[1]
         self._gaps = {j: np.flatnonzero(columns == j) for j in coding.margins}
 
@@ -84,11 +86,19 @@ class TransformedImputer:
         if not self._gaps:
             return self._normal.mean(draws, seed)
         total: Any = 0.0
+        imputer = self._free_of_batch()
         for number, parameters in enumerate(draws):
-            drawn = self._normal.draw(parameters, seed, number)
+            drawn = imputer.draw(parameters, seed, number)
             mirrored = 2 * self._normal.mean([parameters], seed) - drawn
             total += self._in_units(drawn) + self._in_units(mirrored)
         return total / (2 * len(draws))
+
+    def _free_of_batch(self) -> normal.NormalImputer:
+        """Return an imputer in which a row's contents pick its noise, not its position."""
+        rows = np.isnan(self.matrix).any(axis=1)
+        points, covariates = self._points[rows], self._covariates[rows]
+        offsets: Any = content_numbers(self.matrix[rows], covariates) - np.arange(len(points))
+        return normal.NormalImputer(points, self._coding.units, self._device, offsets, covariates)
 
     def _orthonormal(self, parameters: Draw) -> Draw:
         coefficients = self._coding.coefficients(parameters)
