@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.errors import InputError
+from jaxgibbs.analysis.results import Coding, Reading, is_intercept, read_statsmodels
+from jaxgibbs.errors import ConvergenceWarning, InputError, warn
 from jaxgibbs.tables.frames import listing
 
 
@@ -14,7 +15,15 @@ class Estimates(NamedTuple):
     terms: pd.Index  # (k,)
     values: np.ndarray  # (m, k)
     spread: np.ndarray  # variances (m, k) or covariances (m, k, k)
-    df_complete: float = np.inf
+    df_complete: Any = np.inf  # one number, or (k,)
+    meaning: str | None = None  # of the estimates, where a reader could mistake it
+    nuisance: tuple = ()  # the terms that are thresholds, dispersions or unusual intercepts
+    undetermined: tuple = ()  # the terms that some fit could not estimate
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """Which terms are effects of predictors."""
+        return np.array([not (is_intercept(term) or term in self.nuisance) for term in self.terms])
 
     @property
     def variances(self) -> np.ndarray:
@@ -35,7 +44,8 @@ def from_arrays(estimates: Any, variances: Any) -> Estimates:
             f"There are estimates from {len(rows)} imputations but variances from "
             f"{len(spreads)}. Give both with one row for each imputation."
         )
-    rows, spreads = [_labelled(row) for row in rows], [_labelled(row) for row in spreads]
+    rows = [_labelled(row) for row in rows]
+    spreads = [_labelled_like(*pair) for pair in zip(map(_labelled, spreads), rows, strict=True)]
     labelled = isinstance(rows[0], pd.Series)
     terms = rows[0].index if labelled else pd.RangeIndex(np.size(rows[0]))
     k = len(terms)
@@ -51,8 +61,17 @@ def from_arrays(estimates: Any, variances: Any) -> Estimates:
 
 def from_results(results: Iterable[Any]) -> Estimates:
     """Read statsmodels results, or tuples (estimates, variances or covariance[, df])."""
-    rows, spreads, dfs = zip(*map(_unpack, per_imputation(results)), strict=True)
-    return from_arrays(rows, spreads)._replace(df_complete=float(min(dfs)))
+    fits = [_read(result) for result in per_imputation(results)]
+    gathered = from_arrays([fit.values for fit in fits], [fit.spread for fit in fits])
+    _check_codings([fit.coding for fit in fits])
+    _warn_of_fits(fits)
+    dfs = [fit.df[gathered.terms] if isinstance(fit.df, pd.Series) else fit.df for fit in fits]
+    return gathered._replace(
+        df_complete=np.min(np.broadcast_arrays(*dfs), axis=0),
+        meaning=fits[0].coding.meaning,
+        nuisance=tuple(fits[0].nuisance),
+        undetermined=tuple({term: None for fit in fits for term in fit.undetermined}),
+    )
 
 
 def per_imputation(values: Any) -> list:
@@ -72,6 +91,25 @@ def per_imputation(values: Any) -> list:
 
 def _labelled(item: Any) -> Any:
     return pd.Series(item) if isinstance(item, Mapping) else item
+
+
+def _labelled_like(spread: Any, row: Any) -> Any:
+    """Give unlabelled variances their own estimates' labels, whose order may differ by table."""
+    if not isinstance(row, pd.Series) or np.shape(spread) not in (row.shape, row.shape * 2):
+        return spread
+    if isinstance(spread, pd.Series | pd.DataFrame) and not _is_unlabelled(spread.index, row.index):
+        return spread
+    values = np.asarray(spread)
+    if values.ndim == 1:
+        return pd.Series(values, row.index)
+    return pd.DataFrame(values, row.index, row.index)
+
+
+def _is_unlabelled(labels: pd.Index, terms: pd.Index) -> bool:
+    """Whether labels 0, 1, 2 are positions; among terms that are codes, they are codes."""
+    if not labels.equals(pd.RangeIndex(len(terms))) or set(labels) == set(terms):
+        return False
+    return isinstance(labels, pd.RangeIndex) or terms.dtype.kind not in "iuf"
 
 
 def _stack(items: list, terms: pd.Index, labelled: bool, shape: tuple, what: str) -> np.ndarray:
@@ -96,7 +134,7 @@ def _stack(items: list, terms: pd.Index, labelled: bool, shape: tuple, what: str
 
 def _aligned(item: Any, terms: pd.Index, subject: str) -> Any:
     for axis, labels in enumerate(item.axes):
-        if labels.equals(terms) or labels.equals(pd.RangeIndex(len(terms))):
+        if labels.equals(terms) or _is_unlabelled(labels, terms):
             continue
         if odd := set(labels) ^ set(terms):
             raise InputError(
@@ -122,29 +160,49 @@ def _check_values(gathered: Estimates) -> None:
             )
 
 
-def _unpack(result: Any) -> tuple[Any, Any, float]:
+def _check_codings(codings: list[Coding]) -> None:
+    """Terms with the same names may still mean different things."""
+    first = codings[0]
+    for i, coding in enumerate(codings):
+        for name, levels in coding.levels.items():
+            if set(levels) != set(expected := first.levels.get(name, levels)):
+                raise InputError(
+                    f"{name!r} has the levels {listing(expected)} in imputation 1 but "
+                    f"{listing(levels)} in imputation {i + 1}, so its terms have another reference "
+                    "there. Merge the rare level with another."
+                )
+    if len(meanings := {coding.meaning or "another scale": None for coding in codings}) > 1:
+        warn(f"The fits estimate different things: {listing(meanings)}. Fit one model to all.")
+    if moved := [k for k, v in first.bases.items() if any(c.bases.get(k) != v for c in codings)]:
+        warn(
+            f"The knots, centre or scale of {listing(moved)} differ between the tables, so the "
+            "pooled terms do not mean one thing. Fix them as numbers, or give `pool` the formula "
+            "as text."
+        )
+
+
+def _warn_of_fits(fits: list[Reading]) -> None:
+    if len(rows := {fit.rows for fit in fits if fit.rows is not None}) > 1:
+        warn(
+            f"The fits use different numbers of rows, from {min(rows):,.0f} to {max(rows):,.0f}. "
+            "If the analysis selects rows by an imputed column, or drops those in which a term is "
+            "undefined, Rubin's rules may not hold. Select by a complete column."
+        )
+    if failed := [i + 1 for i, fit in enumerate(fits) if not fit.converged]:
+        warn(
+            f"The analysis did not converge in imputation(s) {listing(failed)}, so the pooled "
+            "figures may be wrong. Allow more iterations, or simplify the model.",
+            ConvergenceWarning,
+        )
+
+
+def _read(result: Any) -> Reading:
     if hasattr(result, "params") and hasattr(result, "cov_params"):
-        return _unpack_statsmodels(result)
+        return read_statsmodels(result)
     if isinstance(result, tuple | list) and len(result) in (2, 3):
-        return result[0], result[1], result[2] if len(result) == 3 else np.inf
+        return Reading(*result)
     hint = " Did you forget to call .fit()?" if hasattr(result, "exog_names") else ""
     raise InputError(
         f"The analysis returned a {type(result).__name__}. It must return a statsmodels result, "
         f"or a pair (estimates, their variances or covariance).{hint}"
     )
-
-
-def _unpack_statsmodels(result: Any) -> tuple[Any, Any, float]:
-    params, covariance = result.params, np.asarray(result.cov_params())
-    if hasattr(result, "fe_params"):
-        # A mixed model's other parameters are variance ratios, which are far from normal.
-        k = len(result.fe_params)
-        params, covariance = result.fe_params, covariance[:k, :k]
-    if np.ndim(params) == 2:  # one column an equation, which is how the covariance is ordered
-        params = pd.DataFrame(params).unstack()
-    elif not isinstance(params, pd.Series):
-        names = getattr(getattr(result, "model", None), "exog_names", None) or ()
-        params = pd.Series(params, index=names if len(names) == len(params) else None)
-    # With cluster-robust errors, statsmodels counts the clusters and not the rows.
-    df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", None)
-    return params, covariance, df or np.inf

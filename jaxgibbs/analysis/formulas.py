@@ -1,26 +1,27 @@
-"""Linear and logistic regressions of one completed table, given by a formula."""
+"""Linear and logistic regressions of completed tables, given by a formula."""
 
-import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.analysis.regressions import fit_linear, fit_logistic
+from jaxgibbs.analysis.results import Coding
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.tables import as_table
+from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.formula_text import Sides, read_formula
+from jaxgibbs.tables.formulas import Evaluated, Formula, evaluate
 from jaxgibbs.tables.frames import listing
 
 FAMILIES = ("linear", "logistic")
-_SEPARATED = 1e-8  # a fitted probability this close to 0 or 1 in every row is a perfect fit
-_RUNAWAY = 100  # a standard error, in log odds for one standard deviation of a term
 
 
 def as_function(analysis: Any) -> Callable[[Any], Any]:
-    """Return an analysis that was given as a function or as a formula."""
+    """Return an analysis that was given as a function or as a formula, for one set of tables."""
     if isinstance(analysis, str):
-        return partial(fit_formula, analysis)
+        return FormulaAnalysis(analysis)
     if not callable(analysis):
         raise InputError(
             f"The analysis is a {type(analysis).__name__}. Give a formula such as 'y ~ x', or a "
@@ -29,103 +30,95 @@ def as_function(analysis: Any) -> Callable[[Any], Any]:
     return analysis
 
 
-def formula_columns(formula: str, data: Any) -> set[str]:
-    """Check a formula against a table's names, and return the columns that it uses."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
+class FormulaAnalysis:
+    """Fits one regression with statsmodels to table after table. Its terms run as Python.
 
-    table = as_table(data)
-    context = {"__formulaic_variables_available__": table.names}  # what "." stands for
-    try:
-        parsed: Any = Formula(formula, _context=context)
-    except (FormulaicError, SyntaxError) as error:
-        raise _unusable(formula, error) from error
-    if not hasattr(parsed, "lhs") or not len(parsed.lhs):
-        raise InputError(f"The formula {formula!r} has no outcome. Write it as 'y ~ x1 + x2'.")
-    for term in (*parsed.lhs, *parsed.rhs):
-        for factor in getattr(term, "factors", ()):
-            if factor.eval_method.value == "lookup":
-                table.positions(factor.expr, "formula")
-    # A name such as Solar.R is also valid Python, for which formulaic reports only its root.
-    roots = {str(variable) for variable in parsed.required_variables}
-    return {
-        name
-        for name in table.names
-        if name in roots or (name.partition(".")[0] in roots and name in formula)
-    }
+    The first table fixes knots, centres and scales, so that a term means the same in all. With no
+    `family`, it is logistic if the outcome has two values there; the later one is the event."""
 
+    def __init__(self, text: str, family: str | None = None) -> None:
+        self.text, self.family = text, family
+        self._sides: Sides | None = None
+        self._transforms: dict[str, Any] = {}
+        self._has_told_of_gaps = False
 
-def fit_formula(
-    formula: str, data: Any, family: str | None = None, incomplete: bool = False
-) -> Any:
-    """Fit a regression with statsmodels, to the rows that have all its cells.
+    def read(self, table: Table) -> Sides:
+        """Check the formula against a table's names, once."""
+        self._sides = self._sides or read_formula(self.text, table, "formula")
+        return self._sides
 
-    With no `family`, it is logistic if the outcome has two values; the later one is the event.
-    Unless the table is known to be `incomplete`, a term that cannot be computed is an error."""
-    from statsmodels.genmod.families import Binomial
-    from statsmodels.genmod.generalized_linear_model import GLM
-    from statsmodels.regression.linear_model import OLS
+    def __call__(self, data: Any, incomplete: bool = False) -> Any:
+        """Fit the rows that have all the formula's cells.
 
-    outcome, design = _matrices(formula, data, incomplete)
-    two_valued = outcome.nunique() == 2
-    if family == "linear" or (family is None and not two_valued):
-        return OLS(outcome, design).fit()
-    if not two_valued:
+        Unless the table is known to be `incomplete`, a term that cannot be computed is an error."""
+        table = as_table(data)
+        sides = self.read(table)
+        frame = self._whole_rows(table, sides.columns, incomplete)
+        left, right = (self._evaluate(side, frame) for side in (sides.left, sides.right))
+        usable = self._finite_rows(pd.concat([left.matrix, right.matrix], axis=1), incomplete)
+        outcome, design = self._outcome(left.matrix[usable]), right.matrix[usable]
+        self.family = self.family or ("logistic" if outcome.nunique() == 2 else "linear")
+        if self.family == "linear":
+            result, meaning = fit_linear(outcome, design, self.text), None
+        else:
+            meaning = _log_odds(outcome, left, table)
+            result = fit_logistic((outcome == outcome.max()).astype(float), design, self.text)
+        result.model.coding = Coding(meaning, right.memory.categories, {})
+        return result
+
+    def _whole_rows(self, table: Table, names: list[str], incomplete: bool) -> pd.DataFrame:
+        columns = {name: table.column(table.names.index(name)) for name in names}
+        frame = pd.DataFrame({name: x.reset_index(drop=True) for name, x in columns.items()})
+        whole = frame.dropna()
+        if whole.empty:
+            raise InputError(f"No row has all of {listing(names)}, so {self.text!r} has no fit.")
+        if len(whole) < len(frame) and not (incomplete or self._has_told_of_gaps):
+            self._has_told_of_gaps = True
+            warn(
+                f"{self.text!r} leaves out {len(frame) - len(whole):,} of {len(frame):,} rows, in "
+                f"which {listing(frame.columns[frame.isna().any()])} stayed missing."
+            )
+        return pd.DataFrame({name: _plain(whole[name]) for name in whole})
+
+    def _evaluate(self, terms: list, frame: pd.DataFrame) -> Evaluated:
+        from formulaic.transforms import basis_spline
+
+        functions = {
+            # A later table may reach beyond the first one's range.
+            "bs": update_wrapper(partial(basis_spline, extrapolation="extend"), basis_spline),
+            "exp10": partial(np.power, 10.0),  # formulaic's is x ** 10
+        }
+        evaluated = evaluate(terms, frame, Formula(self.text, self._transforms, {}), functions)
+        self._transforms = evaluated.memory.transforms
+        return evaluated
+
+    def _finite_rows(self, terms: pd.DataFrame, incomplete: bool) -> pd.Series:
+        finite = np.isfinite(terms)
+        usable = finite.all(axis=1)
+        if not (incomplete or usable.all()):
+            raise InputError(
+                f"In {self.text!r}, the term(s) {listing(terms.columns[~finite.all()])} are not "
+                f"finite in {(~usable).sum():,} row(s), as the log of a negative imputed value is. "
+                "Impute on that scale, with `transforms` or `bounds`."
+            )
+        return usable
+
+    def _outcome(self, left: pd.DataFrame) -> pd.Series:
+        """Return the one outcome; a category of two levels comes as two indicators."""
+        if left.shape[1] == 1 or (left.shape[1] == 2 and (left.sum(axis=1) == 1).all()):
+            return left.iloc[:, -1]
         raise InputError(
-            f"A logistic regression needs an outcome with two values, but {outcome.name!r} has "
-            f"{outcome.nunique():,}. Fit a linear one, or write the outcome as I(y > 0)."
+            f"The outcome of {self.text!r} has the parts {listing(left.columns)}. Give one column "
+            "of numbers or of two levels; write a sum as I(a + b), or a level as I(y == 'yes')."
         )
-    event = (outcome == outcome.max()).astype(float)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # separation is reported below
-        result = GLM(event, design, family=Binomial()).fit()
-        certain = np.abs(result.fittedvalues - event) < _SEPARATED
-    if not result.converged or certain.all():
-        raise InputError(
-            f"The predictors of {formula!r} separate the outcome perfectly, so the logistic "
-            "regression has no estimate. Remove the predictor that does it, or merge rare levels."
-        )
-    if len(runaway := design.columns[result.bse * design.std() > _RUNAWAY]) and certain.any():
-        warn(
-            f"In {formula!r}, the term(s) {listing(runaway)} predict the outcome perfectly in some "
-            "rows, so their estimates and standard errors mean nothing. Merge rare levels."
-        )
-    return result
-
-
-def _matrices(formula: str, data: Any, incomplete: bool) -> tuple[pd.Series, pd.DataFrame]:
-    from formulaic import model_matrix
-    from formulaic.errors import FormulaicError
-
-    table = as_table(data)
-    used = formula_columns(formula, table)
-    columns = {name: table.column(j) for j, name in enumerate(table.names) if name in used}
-    frame = pd.DataFrame({name: x.reset_index(drop=True) for name, x in columns.items()}).dropna()
-    frame = pd.DataFrame({name: _plain(frame[name]) for name in frame})
-    if frame.empty:
-        raise InputError(f"No row has all of {listing(columns)}, so {formula!r} cannot be fitted.")
-    try:
-        with np.errstate(all="ignore"):
-            left, design = model_matrix(formula, frame, context={})
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise _unusable(formula, error) from error
-    left, design = pd.DataFrame(left).astype(float), pd.DataFrame(design).astype(float)
-    finite = np.isfinite(left).all(axis=1) & np.isfinite(design).all(axis=1)
-    if (lost := len(frame) - finite.sum()) and not incomplete:
-        raise InputError(
-            f"A term of {formula!r} is not finite in {lost:,} row(s), as the log of a negative "
-            "imputed value is. Impute on that scale, with `transforms` or `bounds`."
-        )
-    _check_rank(formula, design[finite])
-    return _outcome(formula, left[finite]), design[finite]
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """Convert a column without gaps to a type that formulaic knows: floats or a categorical."""
+    """Convert a column without gaps to a type that formulaic knows: numbers or a categorical."""
     if column.dtype == object:
         column = column.infer_objects()
     if column.dtype.kind in "iu":
-        return column.astype(np.int64)
+        return column.astype(np.int64 if column.max() < 2**63 else np.uint64)
     if column.dtype.kind in "bf":
         return column.astype(np.float64)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -133,33 +126,18 @@ def _plain(column: pd.Series) -> pd.Series:
     return column.astype(object).astype("category")
 
 
-def _outcome(formula: str, left: pd.DataFrame) -> pd.Series:
-    """Return the one outcome; a category of two levels comes as two indicators."""
-    if left.shape[1] == 1 or (left.shape[1] == 2 and (left.sum(axis=1) == 1).all()):
-        return left.iloc[:, -1]
-    raise InputError(
-        f"The outcome of {formula!r} has the parts {listing(left.columns)}. Give one column of "
-        "numbers or of two levels, or pick a level, as in I(y == 'yes')."
-    )
-
-
-def _check_rank(formula: str, design: pd.DataFrame) -> None:
-    rows, k = design.shape
-    if rows <= k:
-        raise InputError(f"{formula!r} has {k:,} terms but only {rows:,} rows. Use fewer terms.")
-    values = design.to_numpy()
-    lengths = np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
-    pivots = np.abs(np.diag(np.linalg.qr(values / lengths, mode="r")))
-    if len(redundant := design.columns[pivots < 1e-11]):
+def _log_odds(outcome: pd.Series, left: Evaluated, table: Table) -> str:
+    """Say what the estimates of a logistic regression are."""
+    if outcome.nunique() != 2:
         raise InputError(
-            f"In {formula!r}, the term(s) {listing(redundant)} are constant or repeat earlier "
-            "ones, so they have no estimate. Remove them."
+            f"A logistic regression needs an outcome with two values in every table, but "
+            f"{outcome.name!r} has {outcome.nunique():,}. Fit a linear one, or write the outcome "
+            "as I(y > 0)."
         )
-
-
-def _unusable(formula: str, error: Exception) -> InputError:
-    cause = str(error).splitlines()[0].rstrip(".")
-    return InputError(
-        f"Cannot use the formula {formula!r}: {cause}. Write it as 'y ~ x1 + x2', with backticks "
-        "around a name that holds spaces or signs."
-    )
+    name, levels = outcome.name, [f"{value:.15g}" for value in sorted(outcome.unique())]
+    if left.memory.categories:
+        name, levels = next(iter(left.memory.categories.items()))
+    elif name in table.names:
+        column = table.column(table.names.index(name))
+        levels = ["False", "True"] if pd.api.types.infer_dtype(column) == "boolean" else levels
+    return f"log odds of {name} = {levels[-1]} (not {levels[0]})"

@@ -1,14 +1,16 @@
 """Tests of several terms at once, over m completed tables."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.analysis.estimates import from_results, per_imputation
+from jaxgibbs.analysis.estimates import Estimates, from_results, per_imputation
 from jaxgibbs.analysis.pooling import SMALLEST_SHARE, checked_df
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.formula_text import same_term
 from jaxgibbs.tables.frames import listing
 
 __all__ = ["JointTest", "pool_d1", "pool_d2"]
@@ -35,9 +37,14 @@ def pool_d1(
 
     `results` are as for `pool`, with covariances. Name the `terms` ("g" stands for all
     of "g[T.b]", "g[T.c]"), or give the `reduced` model's results to test what it lacks.
-    By default every term but the intercept is tested."""
+    By default all terms are tested but intercepts, thresholds and dispersions such as alpha."""
     gathered = from_results(results)
-    tested = _tested(gathered.terms, terms, reduced)
+    tested = _tested(gathered, terms, reduced)
+    if lacking := [term for term in gathered.terms[tested] if term in gathered.undetermined]:
+        raise InputError(
+            f"The term(s) {listing(lacking)} are not estimable in some fits, so they cannot be "
+            "tested: a level has no rows, or terms repeat each other. Merge or remove them."
+        )
     m, k = len(gathered.values), len(tested)
     if gathered.spread.ndim == 3:
         within = gathered.spread.mean(axis=0)[np.ix_(tested, tested)]
@@ -51,7 +58,9 @@ def pool_d1(
     whiten = _whitener(within)
     riv = (1 + 1 / m) * np.sum((gathered.deviations[:, tested] @ whiten) ** 2) / ((m - 1) * k)
     statistic = np.sum((gathered.values.mean(axis=0)[tested] @ whiten) ** 2) / (k * (1 + riv))
-    df = float(checked_df(gathered.df_complete if df_complete is None else df_complete).item())
+    if df_complete is None:
+        df_complete = np.broadcast_to(gathered.df_complete, len(gathered.terms))[tested].min()
+    df = float(checked_df(df_complete).item())
     return _f_test(statistic, k, _d1_df(riv, k, m, df), riv)
 
 
@@ -78,7 +87,8 @@ def _f_test(statistic: float, df1: int, df2: float, riv: float) -> JointTest:
     return JointTest(float(statistic), df1, float(df2), p_value, float(riv))
 
 
-def _tested(known: pd.Index, terms: Any, reduced: Iterable[Any] | None) -> np.ndarray:
+def _tested(gathered: Estimates, terms: Any, reduced: Iterable[Any] | None) -> np.ndarray:
+    known = gathered.terms
     if reduced is not None:
         if terms is not None:
             raise InputError("Give `terms` or `reduced`, not both.")
@@ -90,7 +100,7 @@ def _tested(known: pd.Index, terms: Any, reduced: Iterable[Any] | None) -> np.nd
             )
         chosen = ~known.isin(kept)
     elif terms is None:
-        chosen = np.array([term not in ("Intercept", "const") for term in known])
+        chosen = gathered.slopes
     else:
         chosen = np.zeros(len(known), dtype=bool)
         for term in terms if pd.api.types.is_list_like(terms) else [terms]:
@@ -101,9 +111,12 @@ def _tested(known: pd.Index, terms: Any, reduced: Iterable[Any] | None) -> np.nd
 
 
 def _matches(known: pd.Index, term: Any) -> np.ndarray:
-    factors = known.map(str).str.replace(r"\[[^\]]*\](?=:|$)", "", regex=True)
-    for spellings in (known, factors):
-        if any(found := [name == term for name in spellings]):
+    """Find a term by its name, or all its levels, in all the equations of a model."""
+    if any(found := [name == term for name in known]):
+        return np.array(found)
+    names = [str(name[-1] if isinstance(name, tuple) else name) for name in known]
+    for spellings in (names, [re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names]):
+        if any(found := [same_term(name, term) for name in spellings]):
             return np.array(found)
     raise InputError(f"The model has no term {term!r}. Its terms are {listing(known, 20)}.")
 
@@ -116,7 +129,8 @@ def _whitener(covariance: np.ndarray) -> np.ndarray:
         if eigenvalues[0] > 1e-12:
             return vectors / np.sqrt(eigenvalues) / scale[:, None]
     raise InputError(
-        "The covariance of the tested terms is singular. Remove redundant terms from the model."
+        "The covariance of the tested terms is singular. Remove redundant terms from the model, "
+        "or centre a column before taking its powers, as poly(x, 3) does."
     )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
+from jaxgibbs.tables.frames import listing
 
 __all__ = ["imputations_needed", "pool"]
 
@@ -28,9 +29,11 @@ def pool(
 
     Returns one row a term: estimate, std_error, df, p_value, conf_low, conf_high, riv (relative
     increase in variance), fmi (fraction of missing information) and mc_error (the standard
-    deviation of the estimate over repeats with m new imputations)."""
+    deviation of the estimate over repeats with m new imputations). Above the terms of a logistic
+    regression, `columns.name` says which level's log odds they are. A term that some fit could
+    not estimate is NaN, with a warning."""
     gathered = from_results(estimates) if variances is None else from_arrays(estimates, variances)
-    return _rubin(gathered, gathered.df_complete if df_complete is None else df_complete, prob)
+    return rubin(gathered, df_complete, prob)
 
 
 def imputations_needed(fmi: Any, m: int, cv: float = 0.05) -> int:
@@ -38,7 +41,7 @@ def imputations_needed(fmi: Any, m: int, cv: float = 0.05) -> int:
 
     `fmi` comes from a pilot of `m` imputations: a number, several (the largest counts) or the
     table from `pool`. The rule uses the upper end of its 95% interval."""
-    fractions = np.asarray(fmi["fmi"] if isinstance(fmi, pd.DataFrame) else fmi, dtype=np.float64)
+    fractions = np.asarray(fmi["fmi"].dropna() if isinstance(fmi, pd.DataFrame) else fmi, float)
     if not (fractions.size and ((fractions >= 0) & (fractions <= 1)).all() and m >= 2 and cv > 0):
         raise InputError(
             f"Got fmi={fractions}, m={m} and cv={cv}. "
@@ -60,7 +63,8 @@ def checked_df(df_complete: Any, k: int = 1) -> np.ndarray:
     return df
 
 
-def _rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
+def rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
+    """Return the table of `pool`."""
     from scipy.special import stdtr, stdtrit
 
     if not 0 < prob < 1:
@@ -74,6 +78,7 @@ def _rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
         riv = np.where(added > 0, added / within, 0.0)
         share = np.where(added > 0, added / (within + added), 0.0)
         statistic = estimate / std_error
+    df_complete = gathered.df_complete if df_complete is None else df_complete
     df = _barnard_rubin(share, m, checked_df(df_complete, k))
     margin = stdtrit(df, (1 + prob) / 2) * std_error
     columns = {
@@ -88,7 +93,14 @@ def _rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
         "mc_error": np.sqrt(between / m),
     }
     terms = gathered.terms
-    return pd.DataFrame(columns, index=terms.rename("term") if terms.nlevels == 1 else terms)
+    pooled = pd.DataFrame(columns, index=terms.rename("term") if terms.nlevels == 1 else terms)
+    if gathered.undetermined:
+        pooled.loc[terms.isin(gathered.undetermined)] = np.nan
+        warn(
+            f"The term(s) {listing(gathered.undetermined)} are not estimable in some fits, so they "
+            "are NaN: a level has no rows, or terms repeat each other. Merge or remove them."
+        )
+    return pooled.rename_axis(columns=gathered.meaning)
 
 
 def _barnard_rubin(share: np.ndarray, m: int, df_complete: np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """How far a column's missing values must differ from their imputations to change a conclusion."""
 
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.analysis.estimates import Estimates, from_results
 from jaxgibbs.analysis.formulas import as_function
-from jaxgibbs.analysis.pooling import pool
+from jaxgibbs.analysis.pooling import rubin
 from jaxgibbs.api.finishing import read_delta
 from jaxgibbs.errors import InputError
 from jaxgibbs.report.imputation_plots import plot_tipping_point, tipping_points
 from jaxgibbs.tables import Table, cell_mask
+from jaxgibbs.tables.formula_text import same_term
 from jaxgibbs.tables.frames import listing
 
 if TYPE_CHECKING:
@@ -91,15 +94,20 @@ def tipping_point(
         for shift in shifts
     ]
     drawn = [imputations._gaps(number) for number in range(len(imputations))]
+    if isinstance(analysis, str):
+        with suppress(InputError):  # a fault that matters comes up again below
+            function(imputations[0])  # fixes knots and centres where `pool` does
     followed = []
     for one in shifted:
         results = (
             function(one.complete(schema, table, imputations._places, gaps)) for gaps in drawn
         )
-        pooled = pool(results, prob=prob)
-        term = _followed_term(pooled.index, term)
-        followed.append(pooled.loc[term])
-    result = pd.DataFrame(followed, pd.Index(shifts, name="delta"))
+        gathered = from_results(results)
+        term = _followed_term(gathered, term)
+        followed.append(rubin(gathered, None, prob).loc[term])
+    result = pd.DataFrame(followed, pd.Index(shifts, name="delta")).rename_axis(
+        columns=gathered.meaning
+    )
     result["excludes_null"] = (result["conf_low"] > null) | (result["conf_high"] < null)
     return TippingPoint(result, name, term, float(null))
 
@@ -129,12 +137,15 @@ def _shifts(deltas: Any, values: np.ndarray) -> np.ndarray:
     return shifts
 
 
-def _followed_term(terms: pd.Index, term: Hashable | None) -> Hashable:
+def _followed_term(gathered: Estimates, term: Hashable | None) -> Hashable:
+    terms = gathered.terms
     if term is None:
-        slopes = [name for name in terms if name not in ("Intercept", "const")] or list(terms)
+        slopes = list(terms[gathered.slopes]) or list(terms)
         if len(slopes) > 1:
             raise InputError(f"The analysis has several terms. Give `term`: {listing(terms, 20)}.")
         return slopes[0]
-    if term not in terms.tolist():
+    if term in terms.tolist():
+        return term
+    if not (found := [name for name in terms if same_term(name, term)]):
         raise InputError(f"The analysis has no term {term!r}. Its terms are {listing(terms, 20)}.")
-    return term
+    return found[0]

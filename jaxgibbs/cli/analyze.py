@@ -13,6 +13,7 @@ from jaxgibbs.errors import InputError, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgibbs.analysis.formulas import FormulaAnalysis
     from jaxgibbs.tables.files import ReadOptions
 
 _SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
@@ -26,7 +27,10 @@ def command(
     formula: Annotated[
         str,
         typer.Argument(
-            metavar="FORMULA", help='The regression, as in "y ~ x1 + x2".', show_default=False
+            metavar="FORMULA",
+            help='The regression, as in "y ~ x1 + x2". Its terms run as Python: use only a '
+            "formula that you trust.",
+            show_default=False,
         ),
     ],
     read_options: "ReadOptions",
@@ -52,6 +56,7 @@ def command(
     from jaxgibbs.api.sampling import impute
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.options import whole_number
+    from jaxgibbs.tables import as_table
     from jaxgibbs.tables.files import write_table
 
     whole_number("m", m, 2)
@@ -64,7 +69,8 @@ def command(
         check_extra_output(report, "--report", file, output)
     source = read_and_warn(file, read_options)
     frame = source.frame
-    used = formulas.formula_columns(formula, frame)
+    analysis = formulas.FormulaAnalysis(formula, family)
+    used = set(analysis.read(as_table(frame)).columns)
     options = model_flags.keywords(frame, read_options.text) | run_options
     imputations = impute(frame, m, **options)
     say(*fit_lines(file, source.notes, imputations.fit))
@@ -75,15 +81,16 @@ def command(
             "associations with imputed columns are biased towards zero. See `types`."
         )
 
-    results = [formulas.fit_formula(formula, table, family) for table in imputations]
+    results = list(map(analysis, imputations))
     pooled = pooling.pool(results, prob=prob)
-    linear = hasattr(results[0], "rsquared")
-    complete, rows = _complete_cases(formula, frame, "linear" if linear else "logistic")
-    table = pooled.join(complete)
+    complete, rows = _complete_cases(analysis, frame, results[0])
+    table = pooled.join(complete).rename_axis(columns=None)
     if output is not None:
         write_table(table.reset_index(), output)
     if output != "-":
         typer.echo("\n".join(map(printable, _lines(table, results, rows, prob))))
+    elif pooled.columns.name:
+        say(f"The estimates are {pooled.columns.name}.")
     if (needed := pooling.imputations_needed(pooled, m)) > m:
         say(f"For standard errors that vary by 5% or less between seeds, use -m {needed}.")
     if report is not None:
@@ -91,16 +98,20 @@ def command(
         say(f"Wrote the report to {report}.")
 
 
-def _complete_cases(formula: str, frame: "pd.DataFrame", family: str) -> tuple["pd.DataFrame", int]:
+def _complete_cases(
+    analysis: "FormulaAnalysis", frame: "pd.DataFrame", imputed: Any
+) -> tuple["pd.DataFrame", int]:
     import pandas as pd
-
-    from jaxgibbs.analysis.formulas import fit_formula
 
     names = ["complete_estimate", "complete_std_error", "complete_p_value"]
     try:
-        result = fit_formula(formula, frame, family, incomplete=True)
+        result = analysis(frame, incomplete=True)
     except InputError as error:
         warn(f"There is no complete-case fit. {error}")
+        return pd.DataFrame(columns=names, dtype=float), 0
+    levels = result.model.coding.levels
+    if moved := [k for k, v in imputed.model.coding.levels.items() if v[0] != levels[k][0]]:
+        warn(f"There is no complete-case fit, as those rows lack the reference of {moved[0]!r}.")
         return pd.DataFrame(columns=names, dtype=float), 0
     figures = result.params, result.bse, result.pvalues
     return pd.concat(figures, axis=1, keys=names), int(result.nobs)
@@ -117,7 +128,7 @@ def _lines(table: "pd.DataFrame", results: list[Any], rows: int, prob: float) ->
     lines = [
         f"Linear regression of {outcome}"
         if linear
-        else f"Logistic regression: log odds of {outcome}",
+        else f"Logistic regression: {first.model.coding.meaning}",
         f"Pooled over {len(results)} imputations of {int(first.nobs):,} rows, with "
         f"{100 * prob:g}% intervals; cc: the {rows:,} complete cases.",
         "",

@@ -1,7 +1,6 @@
-"""Parse a regression's formula, and read the columns that it conditions on."""
+"""Find the outcome of a regression's formula, and read the columns that it conditions on."""
 
 import ast
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import Table, column_numbers
 from jaxgibbs.tables.cells import column_values, parse_number
-from jaxgibbs.tables.formulas import read_factors
+from jaxgibbs.tables.formula_text import Sides, columns_of
+from jaxgibbs.tables.formulas import check_storable
 from jaxgibbs.tables.frames import listing
 
 _MOST_LEVELS = 1000
@@ -19,24 +19,10 @@ _MOST_LEVELS = 1000
 class Equation:
     """An outcome, which is a column or its logarithm, and terms that are products of factors."""
 
-    def __init__(self, text: Any, names: Iterable[str]) -> None:
-        import formulaic
-        from formulaic.errors import FormulaicError
-
-        advice = "Write it as 'y ~ x1 + x2', with backticks around a name with spaces or signs."
-        if not isinstance(text, str):
-            raise InputError(f"The formula is {text!r}, which is not text. {advice}")
-        try:
-            context = {"__formulaic_variables_available__": list(names)}  # what "." stands for
-            parsed: Any = formulaic.Formula(text, _context=context)
-            left, self.right = parsed.lhs, parsed.rhs
-            outcome = read_factors(left, "formula")
-            self.terms = [read_factors([term], "formula") for term in self.right]
-        except InputError:
-            raise
-        except (FormulaicError, SyntaxError, AttributeError, ValueError) as error:
-            cause = f": {str(error).splitlines()[0]}" if isinstance(error, FormulaicError) else "."
-            raise InputError(f"Cannot read the formula {text!r}{cause} {advice}") from None
+    def __init__(self, text: str, sides: Sides) -> None:
+        check_storable([*sides.left, *sides.right], text)
+        outcome = [factor for term in sides.left for factor in term]
+        self.terms = [[factor for factor in term if factor.columns] for term in sides.right]
         match [factor.tree for factor in outcome] if self.terms else None:
             case [ast.Name(name)]:
                 self.outcome, self.logged = name, False
@@ -48,7 +34,7 @@ class Equation:
                     "column or its np.log. Compute any other outcome as a new column."
                 )
         self.factors = [factor for term in self.terms for factor in term]
-        self.columns = list({name: None for factor in self.factors for name in factor.columns})
+        self.columns = columns_of(sides.right)
         if self.outcome in self.columns:
             raise InputError(f"Column {self.outcome!r} is on both sides of {text!r}. Remove one.")
 

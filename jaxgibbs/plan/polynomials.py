@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import reduce
 
-from jaxgibbs.tables.formulas import Factor
+from jaxgibbs.tables.formula_text import Factor
 
 Polynomial = dict[tuple[int, ...], float]
 """Maps a monomial, as the sorted numbers of the variables that it multiplies, to its weight."""

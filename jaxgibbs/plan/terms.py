@@ -17,7 +17,8 @@ from jaxgibbs.plan.formula import Equation, complete_column, levels_of, position
 from jaxgibbs.plan.polynomials import Polynomial, as_polynomial, multiply
 from jaxgibbs.plan.standardise import Units, observed_units
 from jaxgibbs.tables import Table, column_numbers
-from jaxgibbs.tables.formulas import Formula, evaluate, fitted
+from jaxgibbs.tables.formula_text import parse, read_formula
+from jaxgibbs.tables.formulas import Evaluated, Formula, evaluate
 
 # Complete covariates are modelled so that new rows may lack them, until Sigma would grow too large.
 _MOST_ALWAYS_MODELLED = 50
@@ -68,16 +69,16 @@ class Terms(NamedTuple):
 
 def make_terms(table: Table, text: str) -> Terms:
     """Read a formula against the table that it is to be fitted to."""
-    formula = Equation(text, table.names)
+    formula = Equation(text, read_formula(text, table, "formula"))
     inputs = _choose_inputs(table, text, formula)
     units = observed_units(_modelled(inputs, table, True), inputs.modelled)
-    design, matrix = _probed_design(inputs, units, table, Formula(text, {}, {}))
-    names, p = tuple(matrix.model_spec.column_names), len(inputs.modelled) - 1
+    design, evaluated = _probed_design(inputs, units, table, Formula(text, {}, {}))
+    names, p = tuple(evaluated.matrix.columns), len(inputs.modelled) - 1
     variables: dict[str, Polynomial] = {
         name: {(): units.center[j], (j,): units.scale[j]}
         for j, name in enumerate(inputs.modelled[:p])
     }
-    polynomials, weighted = _column_polynomials(formula, matrix.model_spec, variables)
+    polynomials, weighted = _column_polynomials(formula, evaluated, variables)
     at_probe = np.array([_value(polynomial, _probe(p)) for polynomial in polynomials])
     fixed = np.ptp(design, axis=0) == 0
     center = np.where(fixed, design[0], design.mean(axis=0))
@@ -94,18 +95,18 @@ def make_terms(table: Table, text: str) -> Terms:
     weight_names = tuple(_without(names[c], formula, variables) for c in chosen)
     weights = weight_names, chosen, Units(center[chosen], scale[chosen]), (scale / at_probe)[chosen]
     features = _as_features(expanded, r + p)
-    return Terms(inputs, fitted(text, matrix), units, names, *weights, *features)
+    return Terms(inputs, evaluated.memory, units, names, *weights, *features)
 
 
 def _column_polynomials(
-    formula: Equation, spec: Any, variables: dict[str, Polynomial]
+    formula: Equation, evaluated: Evaluated, variables: dict[str, Polynomial]
 ) -> tuple[list[Polynomial], list[int]]:
     """Return each design column's polynomial, and the columns that have a weight beside it."""
     one: Polynomial = {(): 1.0}
-    polynomials, weighted = [one] * len(spec.column_names), []
-    for term, factors in zip(formula.right, formula.terms, strict=True):
+    polynomials, weighted = [one] * evaluated.matrix.shape[1], []
+    for columns, factors in zip(evaluated.positions, formula.terms, strict=True):
         parts = [as_polynomial(factor, variables) for factor in factors]
-        for column in spec.term_indices[term]:
+        for column in columns:
             polynomials[column] = reduce(multiply, filter(None, parts), one)
             if None in parts:
                 weighted.append(column)
@@ -175,7 +176,7 @@ def _probe(count: int) -> np.ndarray:
 
 def _probed_design(
     inputs: Inputs, units: Units, table: Table, memory: Formula
-) -> tuple[np.ndarray, Any]:
+) -> tuple[np.ndarray, Evaluated]:
     """Evaluate the formula with every row's covariates at the probe, which leaves the weights."""
     columns = {name: complete_column(table, name, at) for name, at in inputs.conditioned.items()}
     for name in inputs.whole:
@@ -184,15 +185,15 @@ def _probed_design(
     probe = units.center + units.scale * _probe(len(units.center))
     columns |= dict(zip(inputs.modelled[:-1], probe, strict=False))
     frame = pd.DataFrame(columns, index=range(table.num_rows))
-    matrix = evaluate(Equation(inputs.formula, inputs.available).right, frame, memory, "formula")
-    design = np.asarray(matrix, float)
+    evaluated = evaluate(parse(inputs.formula, inputs.available).right, frame, memory)
+    design = evaluated.matrix.to_numpy()
     if not np.isfinite(design).all():
         row, column = np.argwhere(~np.isfinite(design))[0]
         raise InputError(
-            f"The term {matrix.columns[column]!r} is not finite in {table.describe_row(row)}. "
-            "Correct that row, or change the term."
+            f"The term {evaluated.matrix.columns[column]!r} is not finite in "
+            f"{table.describe_row(row)}. Correct that row, or change the term."
         )
-    return design, matrix
+    return design, evaluated
 
 
 def _value(polynomial: Polynomial, at: np.ndarray) -> float:

@@ -11,7 +11,8 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables import limits
 from jaxgibbs.tables.cells import column_values
 from jaxgibbs.tables.encoding import encode_column
-from jaxgibbs.tables.formulas import Formula, fit_formula, formula_columns
+from jaxgibbs.tables.formula_text import parse, read_formula
+from jaxgibbs.tables.formulas import Formula, check_storable, evaluate
 from jaxgibbs.tables.frames import Table, listing
 from jaxgibbs.tables.inference import declare_column, infer_column
 from jaxgibbs.tables.schema import CATEGORY_TYPES, Column, Schema, wanted_types
@@ -53,7 +54,9 @@ def covariate_labels(table: Table, given: Any) -> list[Hashable]:
     if given is None:
         return []
     if _is_formula(table, given):
-        return list(formula_columns(given))
+        sides = parse(given, table.names, outcome=False)
+        check_storable(sides.right, given)
+        return list(sides.columns)
     one = not pd.api.types.is_list_like(given) or (
         isinstance(given, tuple) and given in table.labels
     )
@@ -64,13 +67,16 @@ def fit_design(
     table: Table, given: Any, types: Any, clusters: np.ndarray | None
 ) -> tuple[Design | None, list[str]]:
     """Return the design of the option `covariates`, if it has any term, and warnings."""
+    sides = read_formula(given, table, "covariates", False) if _is_formula(table, given) else None
     labels, wanted = covariate_labels(table, given), wanted_types(table, types)
     positions = dict.fromkeys(at for label in labels for at in table.positions(label, "covariates"))
     if not positions:
         return None, []
     columns = tuple(_source(table, position, wanted.get(position)) for position in positions)
     sources = Schema(columns, table.num_rows, table.labelled)
-    formula = fit_formula(given, _frame(sources, table)) if _is_formula(table, given) else None
+    formula = None
+    if sides is not None:
+        formula = evaluate(sides.right, _frame(sources, table), Formula(given, {}, {})).memory
     design = Design(sources, formula, (), np.ones((1, 1)))
     terms = design.given(table)
     shared = np.zeros(terms.shape[1], bool)

@@ -208,8 +208,9 @@ def test_terms_reproduce_the_formulas_own_design_on_new_rows(right):
     ("formula", "message"),
     [
         ("y ~ xx", "Did you mean 'x'"),
-        ("x + u", "Cannot read the formula"),
-        ("y ~ (x", "Cannot read the formula"),
+        ("x + u", "no outcome"),
+        ("y ~ (x", "Cannot use the formula"),
+        ("y ~ x | g", "another package"),
         ("y ~ y + x", "on both sides"),
         ("g ~ x", "holds categories"),
         ("I(y**2) ~ x", "a column or its np.log"),

@@ -1,0 +1,258 @@
+"""Read the text of a formula into sides, terms and columns. Reading runs none of it.
+
+formulaic splits the text and expands the operators between terms. It is never shown the Python
+inside a term, since it would take ^ for a bitwise operator, and runs part of an outcome's code.
+"""
+
+import ast
+import builtins
+import re
+from collections.abc import Collection, Iterable
+from typing import Any, NamedTuple
+
+from jaxgibbs.errors import InputError, warn
+from jaxgibbs.tables.frames import Table
+
+_QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_PLACEHOLDER = r"_part(\d+)_"
+_ADVICE = "Write it as in 'y ~ x1 + x2', with backticks around a name that holds spaces or signs."
+_OWN_MODEL = "Fit such a model with statsmodels, in a function that you give to `pool`."
+_FOREIGN_SIGNS = {
+    "|": f"For fixed effects of g write + C(g). Random effects need a mixed model. {_OWN_MODEL}",
+    "#": "Write an interaction as a:b, or as a*b with its main effects.",
+}
+_FOREIGN_FUNCTIONS = {
+    **dict.fromkeys(("factor", "ordered"), "Write C(g) for a category."),
+    "relevel": "Write C(g, contr.treatment('b')) to make 'b' the reference.",
+    **dict.fromkeys(("s", "te", "ns", "rcs"), "Write bs(x, df=4) for a spline."),
+    **dict.fromkeys(("offset", "cbind", "Surv", "strata", "cluster", "Error"), _OWN_MODEL),
+    "ifelse": "Write a condition as I(x > 0).",
+    "c": "Write a list as [1, 2].",
+}
+
+
+class Factor(NamedTuple):
+    """A column, an expression of columns, or a number, as the 1 of the intercept is."""
+
+    text: str
+    tree: ast.expr  # its names are those of columns, however they are spelt
+    columns: list[str]
+
+
+Term = tuple[Factor, ...]
+
+
+class Sides(NamedTuple):
+    left: list[Term]
+    right: list[Term]
+    remarks: list[str]  # on what is valid, but seldom what was meant
+
+    @property
+    def columns(self) -> list[str]:
+        return columns_of([*self.left, *self.right])
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    return list({name: None for term in terms for factor in term for name in factor.columns})
+
+
+def read_formula(text: Any, table: Table, option: str, outcome: bool = True) -> Sides:
+    """Parse a formula that a user has just given, check it against the table, and warn."""
+    sides = parse(text, table.names, outcome)
+    for name in sides.columns:
+        prefix, _, rest = name.partition(".")
+        if name not in table.names and prefix in ("i", "c") and rest in table.names:
+            remedy = f"Write C({rest}) for a category, or {rest} for a number."
+            raise unusable(text, f"{name} is Stata's syntax", remedy)
+        table.positions(name, option)
+    for remark in sides.remarks:
+        warn(f"In the formula {text!r}, {remark}.")
+    return sides
+
+
+def parse(text: Any, names: Collection[str], outcome: bool = True) -> Sides:
+    """Parse a formula with or without an `outcome`, for a table whose columns have `names`."""
+    from formulaic.errors import FormulaicError
+
+    if not isinstance(text, str):
+        raise unusable(text, "it is not text")
+    try:
+        left, right = _split(text, outcome)
+        outcomes = _expand(text, left, names, []).right[1:]  # without the intercept
+        others = [name for name in names if name not in columns_of(outcomes)]
+        return _expand(text, right, names, others)._replace(left=outcomes)
+    except (FormulaicError, SyntaxError) as error:
+        raise unusable(text, error) from None
+
+
+def unusable(text: Any, cause: Any, remedy: str = _ADVICE) -> InputError:
+    cause = str(getattr(cause, "msg", cause)).partition("\n")[0].rstrip(".")
+    return InputError(f"Cannot use the formula {text!r}: {cause}. {remedy}".strip())
+
+
+def same_term(first: Any, second: Any) -> bool:
+    """Whether two names of a term differ at most in spaces and in the sign for a power."""
+    spellings = {re.sub(r"\s", "", _with_powers(str(name))) for name in (first, second)}
+    return len(spellings) == 1
+
+
+def _with_powers(text: str) -> str:
+    """Spell ^ as **, which binds in Python as ^ does in R."""
+    return re.sub(rf"{_QUOTED}|\^", lambda found: "**" if found[0] == "^" else found[0], text)
+
+
+def _tokens(text: str) -> list[Any]:
+    from formulaic.parser.algos.tokenize import tokenize
+
+    return list(tokenize(text))
+
+
+def _signs(tokens: list[Any]) -> str:
+    return "".join(token.token for token in tokens if token.kind.value == "operator")
+
+
+def _split(text: str, outcome: bool) -> tuple[list[Any], list[Any]]:
+    """Return the tokens of both sides."""
+    source = _with_powers(text)
+    tokens = _tokens(source)
+    for sign, remedy in _FOREIGN_SIGNS.items():
+        if sign in _signs(tokens):
+            raise unusable(text, f"{sign} is another package's syntax", remedy)
+    if _signs(tokens).count("~") > 1:
+        raise unusable(text, "it has more than one ~")
+    tildes = [source.index("~", token.source_start) for token in tokens if "~" in _signs([token])]
+    before, after = (source[: tildes[0]], source[tildes[0] + 1 :]) if tildes else ("", source)
+    left = _tokens(before)
+    if outcome and not left:
+        raise unusable(text, "it has no outcome")
+    if left and not outcome:
+        raise unusable(text, "it has an outcome", "Give only the right side, as in 'age * sex'.")
+    if set(_signs(left)) - {"+", ":"}:  # as in R, y^2 and after - before are arithmetic here
+        left = _tokens(f"I({before})")
+    return left, _tokens(after)
+
+
+def _expand(text: str, tokens: list[Any], names: Collection[str], dot: list[str]) -> Sides:
+    """Expand one side into terms, in which "." stands for the columns `dot`."""
+    import formulaic
+
+    numbers: dict[str, int] = {}
+    factors: list[Factor] = []
+
+    def placeholder(factor: Factor) -> str:
+        if numbers.setdefault(factor.text, len(factors)) == len(factors):
+            factors.append(factor)
+        return f"_part{numbers[factor.text]}_"
+
+    def spelt_out(message: str) -> str:
+        return re.sub(_PLACEHOLDER, lambda found: factors[int(found[1])].text, message)
+
+    def word(token: Any) -> str:
+        if token.kind.value == "python":
+            return placeholder(_expression(text, token.token, names))
+        if token.kind.value == "name":
+            return placeholder(_column(token.token))
+        return "%in%" if token.token == "in" else token.token
+
+    def factor(part: str) -> Factor:
+        found = re.fullmatch(_PLACEHOLDER, part)
+        return factors[int(found[1])] if found else Factor(part, ast.Constant(float(part)), [])
+
+    side = " ".join(map(word, tokens))
+    unknown = [name for name in columns_of([tuple(factors)]) if name not in names]
+    available = [placeholder(_column(name)) for name in dot]
+    try:
+        parsed: Any = formulaic.Formula(
+            side, _context={"__formulaic_variables_available__": available}
+        )
+        terms = [tuple(factor(part.expr) for part in term.factors) for term in parsed]
+    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+        raise unusable(text, spelt_out(str(error))) from None
+    remarks = [f"{name!r} is not a column, so removing it does nothing" for name in unknown]
+    for base, power in re.findall(r"(_part\d+_) \*\* (\d+)", side):
+        base = spelt_out(base)
+        remarks.append(f"{base}^{power} means only {base}. For a power, write I({base}^{power})")
+    if "%in%" in side:
+        remarks.append("a %in% b means b + a:b, whereas in R it is a:b alone. Write the terms out")
+    return Sides([], terms, remarks)
+
+
+def _column(name: str) -> Factor:
+    return Factor(name, ast.Name(name, ast.Load()), [name])
+
+
+def _expression(text: str, code: str, names: Collection[str]) -> Factor:
+    from formulaic.transforms import TRANSFORMS
+
+    quoted: list[str] = []
+
+    def alias(found: re.Match) -> str:
+        if not found[0].startswith("`"):
+            return found[0]
+        quoted.append(found[0][1:-1])
+        return f" _part{len(quoted) - 1}_ "
+
+    plain = re.sub(_QUOTED, alias, code).strip()
+    if "%in%" in plain:
+        raise unusable(text, "%in% is R's syntax", "Write I((g == 'a') | (g == 'b')).")
+    plain = re.sub(r"^as\.factor\(", "factor(", plain)  # `as` is not a name in Python
+    tree = _ExclusiveOr().visit(ast.parse(plain, mode="eval").body)
+    spelling = re.sub(_PLACEHOLDER, lambda found: f"`{quoted[int(found[1])]}`", ast.unparse(tree))
+    nodes = list(ast.walk(tree))
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    finder = _Columns(text, names, quoted, {*TRANSFORMS, *vars(builtins), *local})
+    return Factor(spelling, finder.visit(tree), list(dict.fromkeys(finder.found)))
+
+
+class _ExclusiveOr(ast.NodeTransformer):
+    """Between two conditions, where a power makes no sense, ^ keeps Python's meaning."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow) and _is_condition(node.left) and _is_condition(node.right):
+            node.op = ast.BitXor()
+        return node
+
+
+def _is_condition(node: ast.AST) -> bool:
+    logical = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), logical)
+
+
+class _Columns(ast.NodeTransformer):
+    """Turn each spelling of a column into a plain name: x, `a b`, Solar.R and Q("a b")."""
+
+    def __init__(self, text: str, names: Collection[str], quoted: list[str], known: set[str]):
+        self.text, self.names, self.quoted, self.known = text, names, quoted, known
+        self.found: list[str] = []
+
+    def column(self, name: str) -> ast.AST:
+        self.found.append(name)
+        return _column(name).tree
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if found := re.fullmatch(_PLACEHOLDER, node.id):
+            return self.column(self.quoted[int(found[1])])
+        if node.id not in self.names and node.id in ("TRUE", "FALSE"):
+            return ast.Constant(node.id == "TRUE")
+        is_column = node.id in self.names or node.id not in self.known
+        return self.column(node.id) if is_column and isinstance(node.ctx, ast.Load) else node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = ast.unparse(node)
+        return self.column(name) if name in self.names else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return self.column(name)
+            case ast.Call(ast.Name(name)) if name not in self.known:
+                remedy = _FOREIGN_FUNCTIONS.get(
+                    name, "NumPy's functions are written as np.sqrt(x)."
+                )
+                raise unusable(self.text, f"there is no function {name}()", remedy)
+        if not isinstance(node.func, ast.Name):  # a column may have a function's name
+            node.func = self.visit(node.func)
+        node.args, node.keywords = [*map(self.visit, node.args)], [*map(self.visit, node.keywords)]
+        return node
