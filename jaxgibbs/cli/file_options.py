@@ -13,8 +13,8 @@ InputFile = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="A CSV or other text table, a workbook, or a Parquet, Feather, Stata or SPSS file. "
-        "Use - for standard input.",
+        help="A CSV or other text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS, R or "
+        "ARFF file. Use - for standard input.",
         show_default=False,
     ),
 ]
@@ -40,7 +40,7 @@ _FLAGS = [
         "Rows of empty cells are cases to impute.",
     ),
     Flag("keep_spaces", bool, "--keep-spaces", None, "Keep spaces around text.", False),
-    Flag("sheet", Text, "--sheet", "NAME", "A sheet's name, or its number from 1."),
+    Flag("sheet", Text, "--sheet", "NAME", "A sheet or an R table: name, or number from 1."),
     Flag("labels", bool, "--labels/--no-labels", None, "Read value labels as categories.", True),
     Flag("max_megabytes", float | None, "--max-megabytes", "MB", "Limit on the unpacked size."),
 ]

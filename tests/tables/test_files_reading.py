@@ -52,6 +52,8 @@ SAME_TABLE = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
+    "padded with NUL": CLEAN + "\0\0",
+    "a stray NUL": CLEAN.replace("Bo", "Bo\0"),
     "zip": zipped(table=CLEAN),
     **{f"sep {sep!r}": CLEAN.replace(",", sep) for sep in (";", "\t", "|", " , ")},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", "\n \n")},
@@ -123,11 +125,25 @@ def test_notes_say_what_was_guessed(read):
     [
         ("cp1251", ["Москва", "Новосибирск", "Казань"]),
         ("cp932", ["東京都", "ひらがな", "カタカナ"]),
+        ("cp1253", ["Αθήνα", "Θεσσαλονίκη"]),
+        ("gb18030", ["北京", "上海", "广州"]),
+        ("cp1252", ["Köln"]),
+        ("cp1252", ["°C", "São Paulo"]),
+        ("utf-8", ["ESTAÇÃO"]),
+        ("utf-8", ["★★★", "😀"]),
+        ("utf-16-le", ["Москва", "Казань"]),
+        ("utf-32", ["Zoë"]),
     ],
 )
 def test_other_scripts(read, encoding, words):
     text = "city,x\n" + "".join(f"{word},{i}\n" for i, word in enumerate(words))
     assert read(text.encode(encoding)).frame["city"].tolist() == words
+
+
+def test_a_stray_byte_far_down_is_shown_and_warned_about(read):
+    source = read(("city,x\n" + "Köln,1\n" * 30_000).encode() + b"K\xf6ln,2\n")
+    assert source.frame["city"].unique().tolist() == ["Köln", "K\ufffdln"]
+    assert "--encoding" in source.warnings[0]
 
 
 def test_codes_keep_their_spelling_and_floats_their_digits(read):

@@ -22,6 +22,7 @@ from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import RunOptions
 from jaxgibbs.tables.files.columnar import to_frame
+from jaxgibbs.tables.files.missing_codes import code_warnings
 from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.large.excerpt import Excerpt, SomeRows
 from jaxgibbs.tables.large.sources import LargeTable, Reader
@@ -109,6 +110,7 @@ class _FirstPass:
             wanted, modelled = choose(rows, reader, True)
             if set(modelled) <= set(self.planned) and reader.read_alike(earlier, log):
                 self._save()
+                log.warnings += code_warnings(survey.tallies, self.table.options)
                 notes = dict.fromkeys([*self.table.log.notes, *survey.notes, *log.notes])
                 doubts = dict.fromkeys([*self.table.log.warnings, *survey.warnings, *log.warnings])
                 table = replace(self.table, reader=reader)

@@ -49,6 +49,8 @@ class StreamOptions:
             object.__setattr__(self, "memory", _byte_count(self.memory))
         if isinstance(given := self.read_options or {}, Mapping):
             object.__setattr__(self, "read_options", ReadOptions.from_keywords(**given))
+        elif not isinstance(given, ReadOptions):
+            raise InputError(f"`read_options` is {given!r}. Give a dict of keywords of read_table.")
 
     @property
     def uses_cluster(self) -> bool:

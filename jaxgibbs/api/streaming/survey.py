@@ -1,7 +1,7 @@
 """What the first pass learns from some rows of a table. Surveys of successive rows merge."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 from jaxgibbs.plan.merging import Reduction, merge, reduce_columns
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.tables import column_numbers
+from jaxgibbs.tables.files.missing_codes import Tally
 from jaxgibbs.tables.files.records import Log
 from jaxgibbs.tables.large.excerpt import Excerpt, SomeRows, Study
 from jaxgibbs.tables.large.sources import Reader
@@ -32,6 +33,7 @@ class Survey:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     blank_rows: int = 0
+    tallies: Mapping[str, Tally] = field(default_factory=dict)  # of the columns of numbers
 
     @property
     def num_rows(self) -> int:
@@ -58,12 +60,15 @@ class Survey:
             _few(self.notes, later.notes),
             _few(self.warnings, later.warnings),
             self.blank_rows + later.blank_rows,
+            {**self.tallies, **later.tallies}
+            | {n: t.plus(later.tallies[n]) for n, t in self.tallies.items() if n in later.tallies},
         )
 
     def to_record(self) -> dict[str, Any]:
         return vars(self) | {
             "reductions": [(center, *plan) for center, plan in self.reductions],
             "excerpts": [(to_bytes(raw), rows) for raw, rows in self.excerpts],
+            "tallies": {name: tuple(tally) for name, tally in self.tallies.items()},
         }
 
     @classmethod
@@ -72,6 +77,7 @@ class Survey:
             cls(**record),
             reductions=tuple(Reduction(part[0], Plan(*part[1:])) for part in record["reductions"]),
             excerpts=tuple(Excerpt(from_bytes(raw), rows) for raw, rows in record["excerpts"]),
+            tallies={name: Tally(*tally) for name, tally in record.get("tallies", {}).items()},
         )
 
 
@@ -89,7 +95,12 @@ def survey_piece(piece: Any, number: int, reader: Reader, planned: Planned, head
         columns = [_on_normal_scale(numbers[name], how) for name, how in planned.items()]
         reductions = (reduce_columns(columns, len(raw)),) if planned else ()
         missing = _count_missing(study._replace(numbers=numbers))
-        found = Survey((len(raw),), missing, reductions, (study.excerpt,))
+        tallies = {
+            name: Tally.of(values, study.typed[name].type == pa.float32())
+            for name, values in study.numbers.items()
+            if name not in reader.carried
+        }
+        found = Survey((len(raw),), missing, reductions, (study.excerpt,), tallies=tallies)
         survey = survey.followed_by(found, reader, head)
     return replace(
         survey,

@@ -12,6 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
+import pyarrow as pa
+
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, listed
@@ -30,14 +32,23 @@ FORMATS = {
     "sav": "SPSS",
     "xpt": "a SAS transport file",
     "sas7bdat": "a SAS data set",
+    "rds": "an R object",
+    "rda": "an R workspace",
+    "arff": "ARFF",
 }
 TEXT_FORMATS = ("csv", "csv2", "tsv", "whitespace")
 COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+UNPACKERS = COMPRESSORS | {".zst": lambda file, _: pa.input_stream(file, compression="zstd")}
 MAX_UNPACKED_MEGABYTES = 2000
 _MEMORY_PER_BYTE = 5  # the bytes, the cells as text, and the typed columns are held at once
 _SMALL_BYTES = 50_000_000
 
-_PACKED = {".gz": rb"\x1f\x8b", ".bz2": rb"BZh\d1AY", ".xz": rb"\xfd7zXZ"}
+_PACKED = {
+    ".gz": rb"\x1f\x8b",
+    ".bz2": rb"BZh\d1AY",
+    ".xz": rb"\xfd7zXZ",
+    ".zst": rb"\(\xb5/\xfd",
+}
 _SIGNATURES = {
     "parquet": rb"PAR1\x15",
     "feather": rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff..\0\0",
@@ -45,8 +56,13 @@ _SIGNATURES = {
     "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
     "xpt": rb"HEADER RECORD\*{7}LIB(RARY|V8  ) HEADER RECORD",
     "sas7bdat": rb"\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+    "rda": rb"RD[XAB][23]\r?\n[XAB]\r?\n",
+    "rds": rb"X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\s+[23]\s+\d{6}\s+(131840|197888)\s",
     "xls": rb"\xd0\xcf\x11\xe0",
 }
+# Any byte-order mark, any comments, and then the first declaration.
+_ARFF = re.compile(rb"[\x80-\xff]{0,3}(?:\s|%[^\r\n]*+)*+@(relation|attribute)\s", re.I)
+SIGNED_BYTES = 1 << 20
 _WORKBOOK_PARTS = {"xl/workbook.xml": "xlsx", "content.xml": "ods"}
 _ZIP = b"PK\x03\x04"
 
@@ -55,7 +71,8 @@ def load_bytes(path: FilePath, options: ReadOptions, log: Log) -> tuple[bytes, s
     """Return the unpacked content and its format, which is None for text still to be sniffed."""
     data = _raw_bytes(path, options)
     try:
-        data = _unpacked(data, options, log)
+        for _ in range(2):  # R's files are compressed already when they go into an archive
+            data = _unpacked(data, options, log)
         found = _binary_format(data, options)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
         raise InputError(f"It is damaged, cut short or locked ({e}). Copy it again.") from e
@@ -114,7 +131,7 @@ def _read_within_limit(stream: IO[bytes], options: ReadOptions, *, packed: bool)
 def _unpacked(data: bytes, options: ReadOptions, log: Log) -> bytes:
     if suffix := compression(data):
         log.notes.append(f"Unpacked from {suffix}.")
-        return _read_within_limit(COMPRESSORS[suffix](io.BytesIO(data)), options, packed=True)
+        return _read_within_limit(UNPACKERS[suffix](io.BytesIO(data), "rb"), options, packed=True)
     if not data.startswith(_ZIP):
         return data
     archive = zipfile.ZipFile(io.BytesIO(data))
@@ -136,12 +153,14 @@ def _binary_format(data: bytes, options: ReadOptions) -> str | None:
 
 
 def compression(head: bytes) -> str | None:
-    """Return the key in COMPRESSORS that a file's first bytes call for, if any."""
+    """Return the key in UNPACKERS that a file's first bytes call for, if any."""
     return next((suffix for suffix, start in _PACKED.items() if re.match(start, head)), None)
 
 
 def signed_format(head: bytes) -> str | None:
-    """Return the binary format that a file's first bytes declare, or "zip"; None for text."""
+    """Return the format that a file's first bytes declare, or "zip"; None for a text table."""
     if head.startswith(_ZIP):
         return "zip"
+    if _ARFF.match(head[:SIGNED_BYTES].replace(b"\0", b"")):
+        return "arff"
     return next((f for f, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)

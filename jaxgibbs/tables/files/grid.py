@@ -9,24 +9,24 @@ import pyarrow.compute as pc
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.conversion import convert_columns
+from jaxgibbs.tables.files.layout import Layout
 from jaxgibbs.tables.files.read_options import ReadOptions
-from jaxgibbs.tables.files.records import Log, counted, listed
+from jaxgibbs.tables.files.records import Codebook, Log, Source, counted, listed
 from jaxgibbs.tables.files.spelling import is_number, is_word
 
 _MAX_FOOTER_ROWS = 20
 
 
-def build_frame(
-    names: tuple[str, ...] | None,
+def build_source(
+    layout: Layout,
     columns: list[pa.Array],
+    format: str,
     options: ReadOptions,
     log: Log,
     sep: str | None,
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the frame, and the file's own names of the columns renamed for being repeats.
-
-    `sep` is None for a sheet, whose columns of dates or truth values arrive typed already.
-    """
+) -> Source:
+    """`sep` is None for a sheet, whose columns of dates or truth values arrive typed already."""
+    names = layout.names
     headers = _headers(names, len(columns))
     columns = without_spaces(columns, options, log)
     kept = kept_fields(names, columns, sep)
@@ -42,13 +42,15 @@ def build_frame(
     index = None
     if _has_row_names(names is not None and not headers[0], columns, options):
         index = pd.Index(columns[0].to_pandas(), name=headers[0] or None)
-        headers, columns = headers[1:], columns[1:]
+        headers, columns, kept = headers[1:], columns[1:], kept[1:]
         log.notes.append("The first column holds row names, not a variable (--no-row-names).")
-    unique, repeated = _unique_names(headers, log)
+    unique, repeated = unique_names(headers, log)
     frame = pd.DataFrame(
         convert_columns(dict(zip(unique, columns, strict=True)), options, log, sep)
     )
-    return (frame if index is None else frame.set_axis(index)), repeated
+    frame = frame if index is None else frame.set_axis(index)
+    book = Codebook(variable_labels=layout.labels_of(dict(zip(unique, kept, strict=True))))
+    return Source(frame, format, log.notes, log.warnings, codebook=book, repeated_names=repeated)
 
 
 def _headers(names: tuple[str, ...] | None, width: int) -> list[str]:
@@ -171,7 +173,8 @@ def _has_row_names(unnamed: bool, columns: list[pa.Array], options: ReadOptions)
     return unnamed and bool(filled_cells(first).all()) and len(first.unique()) == len(first)
 
 
-def _unique_names(headers: list[str], log: Log) -> tuple[list[str], dict[str, str]]:
+def unique_names(headers: list[str], log: Log) -> tuple[list[str], dict[str, str]]:
+    """Return distinct names, and the file's own for those that were changed for being repeats."""
     names, repeated, reserved, used = [], {}, set(headers), set()
     for j, header in enumerate(headers):
         name = base = header or f"V{j + 1}"

@@ -1,6 +1,7 @@
 """Find the table among the first rows of a text file or a sheet: titles, header, units."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.records import Log, counted, listed
 from jaxgibbs.tables.files.spelling import is_number, is_word
+from jaxgibbs.tables.files.survey_headers import SurveyHeader, find_survey_header
 
 Row = list[str]
 HEAD_ROWS = 200
@@ -18,6 +20,16 @@ class Layout:
     names: tuple[str, ...] | None  # None: no header. Row names have the name "".
     first_row: int  # rows above the data
     width: int  # fields in a typical data row
+    labels: tuple[str, ...] = ()  # the questions, descriptions or units under the names
+
+    def labels_of(self, fields: Mapping[str, int]) -> dict[str, str]:
+        """Return the labels of the columns that lie in these fields."""
+        labels = dict(enumerate(self.labels))
+        return {
+            name: labels[j]
+            for name, j in fields.items()
+            if is_word(labels.get(j, "")) and not _is_rule(labels[j])
+        }
 
 
 def used_width(row: Row) -> int:
@@ -30,6 +42,8 @@ def find_layout(head: list[Row], options: ReadOptions, log: Log) -> Layout:
     rows = {i: row for i, row in rows.items() if i >= (options.skip or 0)}
     if not rows:
         raise InputError("It is empty." if not options.skip else "--skip leaves no rows.")
+    if options.header is not False and (survey := find_survey_header(list(rows.values()))):
+        return _survey_layout(survey, list(rows), log)
     body = list(rows.values())[len(rows) // 2 :]
     width = max(Counter(map(len, body)).items(), key=lambda item: item[::-1])[0]
     body = [row for row in body if len(row) == width]
@@ -64,7 +78,18 @@ def find_layout(head: list[Row], options: ReadOptions, log: Log) -> Layout:
             f"The row under the header ({listed(filter(None, rows[top]), 3)}) looks like units or "
             "descriptions and was left out. If it is data, use --header."
         )
-    return Layout(tuple(names), top + 1, width)
+    return Layout(tuple(names), top + 1, width, tuple(rows[top]) if two_rows else ())
+
+
+def _survey_layout(header: SurveyHeader, places: list[int], log: Log) -> Layout:
+    first, last = places[header.first], places[header.last]
+    if header.first:
+        log.notes.append(f"Skipped {counted(first, 'row')} above the table (--skip).")
+    log.notes.append(
+        f"Read {header.last - header.first + 1} rows as the header of a {header.tool} export "
+        "(--no-header)."
+    )
+    return Layout(tuple(header.names), last + 1, len(header.names), tuple(header.questions))
 
 
 def _mostly_numbers(cells: Row) -> bool:
@@ -84,7 +109,8 @@ def _describes(rows: list[Row], numeric: list[int]) -> bool:
     cells = [row[j] for j in numeric if j < len(row) and row[j] not in later]
     labels = sum(map(is_word, cells)) if any(map(is_word, row)) else sum(map(_is_rule, cells))
     one_answer = len(set(cells)) == 1 and sum(map(is_word, row)) > labels  # Al, refused, refused
-    return labels >= max(2, len(numeric) / 4) and not one_answer
+    asks = labels > 0 and sum(cell.endswith("?") and is_word(cell) for cell in row) >= len(row) / 2
+    return asks or (labels >= max(2, len(numeric) / 4) and not one_answer)
 
 
 def _is_rule(cell: str) -> bool:

@@ -1,4 +1,4 @@
-"""Decide which cells mean "missing": markers, the user's codes, and codes to warn about."""
+"""Decide which cells mean "missing": markers, and the user's codes."""
 
 from collections.abc import Container, Iterable
 
@@ -15,15 +15,21 @@ from jaxgibbs.tables.files.spelling import MARKERS, is_number
 _MACHINE_MARKERS = {"NA", "NaN", "nan", "<NA>", "NaT", "NULL", "null", "\\N", "#N/A"}
 _ANSWERS = {"none", "nil"}
 _TRUTH = {"YES", "NO", "TRUE", "FALSE"}
-_NINES = [float("9" * digits) for digits in range(2, 10)]
-_LIKELY_CODES = np.array(
-    [*_NINES, *(-code for code in _NINES), -9, -1, 999.9, -99.9, -999.9, -99.99, 9999.9, -888]
-)
 
 
 def declared(name: object, options: ReadOptions) -> list[str]:
     """The values that --na declares for a column, given as VALUE or COLUMN=VALUE."""
     return [entry.removeprefix(f"{name}=").strip() for entry in options.na]
+
+
+def report_unknown_columns(names: Iterable[object], options: ReadOptions, log: Log) -> None:
+    starts = tuple(f"{name}=" for name in names)
+    for entry in options.na:
+        column = entry.rpartition("=")[0].strip("<>")
+        if column and not entry.startswith(starts):
+            log.warnings.append(
+                f"--na {entry!r} was taken as one value, as no column is named {column!r}."
+            )
 
 
 def blank_out(column: pa.Array, spellings: Iterable[str]) -> pa.Array:
@@ -34,6 +40,10 @@ def blank_out(column: pa.Array, spellings: Iterable[str]) -> pa.Array:
 def _exempt(name: object, options: ReadOptions) -> set[str]:
     """The markers and codes that --not-na calls real values in a column."""
     return {entry.removeprefix(f"{name}=").lower() for entry in options.not_na}
+
+
+def exempt_numbers(name: object, options: ReadOptions) -> set[float]:
+    return {n for value in _exempt(name, options) if (n := _number(value)) is not None}
 
 
 def present(name: str, column: pa.Array, options: ReadOptions) -> list[str]:
@@ -124,48 +134,3 @@ def _number(value: str) -> float | None:
         return float(value.replace(",", ".")) if is_number(value) else None
     except ValueError:
         return None
-
-
-def report_likely_codes(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
-    """Warn about values such as -9999 that lie apart from the rest of their column."""
-    suspects: dict[str, dict[object, int]] = {}
-    for name, column in frame.items():
-        if column.dtype.kind in "iuf":
-            values = column.to_numpy(float, na_value=np.nan)
-            for code in _likely_codes(values[np.isfinite(values)]):
-                if (text := f"{code:.10g}") not in _exempt(name, options):
-                    suspects.setdefault(text, {})[name] = int((values == code).sum())
-    for text, counts in suspects.items():
-        log.warnings.append(
-            f"{text} looks like a code for missing values but was read as a number: "
-            f"{log.counted(sum(counts.values()), 'cell')} in {listed(counts, 3)}. If it is one, "
-            f'use --na={text}, or --na "COLUMN={text}" for one column; if not, --not-na={text}.'
-        )
-
-
-def is_likely_code(values: np.ndarray | float) -> np.ndarray:
-    return np.isin(values, _LIKELY_CODES)
-
-
-def _likely_codes(values: np.ndarray) -> list[float]:
-    if not values.size:
-        return []
-    codes = []
-    for code in {float(values.min()), float(values.max())} & set(_LIKELY_CODES.tolist()):
-        rest = values[
-            (values != code) & ~((np.abs(values) >= 999) & np.isin(values, _LIKELY_CODES))
-        ]
-        if not rest.size:
-            likely = abs(code) >= 999
-        else:
-            low, high = rest.min(), rest.max()
-            gap, repeats = max(low - code, code - high), (values == code).sum() > 1
-            if code == -1:  # common as a real value too, so only far below positive data
-                likely = repeats and low > 0 and gap > 3 and high > low
-            elif code < 0 <= low:
-                likely = True
-            else:
-                likely = gap > (high - low) * (0.25 if repeats or abs(code) >= 999 else 2)
-        if likely:
-            codes.append(code)
-    return sorted(codes)

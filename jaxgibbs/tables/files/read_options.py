@@ -1,10 +1,21 @@
 """The options that say how to read a file."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from typing import Any
 
 from jaxgibbs.errors import InputError
+
+_KINDS: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(("format", "encoding", "sep", "decimal", "thousands"), (str, "a string")),
+    **dict.fromkeys(("skip", "skip_footer"), (Integral, "a whole number of rows")),
+    **dict.fromkeys(
+        ("row_names", "keep_blank_rows", "keep_spaces", "labels"), (Hashable, "True or False")
+    ),
+    "sheet": (Hashable, "one name or number"),
+    "max_megabytes": (Real, "a number"),
+}
 
 
 @dataclass(frozen=True)
@@ -34,9 +45,18 @@ class ReadOptions:
         cls, na_values: Any = None, not_na: Any = None, text: Any = None, **others: Any
     ) -> "ReadOptions":
         """Take the keywords of `read_table`."""
+        known = [field.name for field in fields(cls) if field.name != "na"]
+        if unknown := [name for name in others if name not in known]:
+            raise InputError(
+                f"{unknown[0]!r} is no option for reading. "
+                f"Choose from: na_values, {', '.join(known)}."
+            )
         return cls(_strings(na_values), _strings(not_na), _strings(text), **others)
 
     def __post_init__(self) -> None:
+        for name, (kind, wanted) in _KINDS.items():
+            if (value := getattr(self, name)) is not None and not isinstance(value, kind):
+                raise InputError(f"`{name}` is {value!r}. Give {wanted}.")
         if self.header is not None and not isinstance(self.header, bool):
             raise InputError("header must be True or False. To pass over title rows, use skip.")
         if self.decimal not in (None, ".", ","):

@@ -13,17 +13,28 @@ from jaxgibbs.tables.files.charsets import decode, detect_encoding, encoding_not
 from jaxgibbs.tables.files.columnar import read_columnar
 from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, HEAD_CHARACTERS, sniff_dialect
 from jaxgibbs.tables.files.formats import FORMATS, load_bytes
-from jaxgibbs.tables.files.grid import build_frame
+from jaxgibbs.tables.files.grid import build_source
 from jaxgibbs.tables.files.labelled import read_labelled
+from jaxgibbs.tables.files.missing_codes import code_warnings, tally_frame
+from jaxgibbs.tables.files.option_scope import option_warnings
 from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, Source
 from jaxgibbs.tables.files.text import data_lines, parse_columns
+from jaxgibbs.tables.files.weka import read_arff
 from jaxgibbs.tables.files.workbooks import read_workbook
+
+
+def _read_r(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
+    from jaxgibbs.tables.files.r_tables import read_r  # rdata is slow to import
+
+    return read_r(data, format, options, log)
+
 
 _BINARY_READERS = {
     **dict.fromkeys(("xlsx", "xls", "ods"), read_workbook),
     **dict.fromkeys(("parquet", "feather"), read_columnar),
     **dict.fromkeys(("dta", "sav", "xpt", "sas7bdat"), read_labelled),
+    **dict.fromkeys(("rds", "rda"), _read_r),
 }
 
 
@@ -48,7 +59,7 @@ def read_table(
     labels: bool = True,
     max_megabytes: float | None = None,
 ) -> pd.DataFrame:
-    """Read a text table, a workbook, or a Parquet, Feather, Stata or SPSS file.
+    """Read a text table, a workbook, or a Parquet, Feather, Stata, SPSS, SAS, R or ARFF file.
 
     Options left at None are worked out from the content, and `frame.attrs["notes"]` says how.
     Messages name each option by its command-line flag: `--skip-footer` is `skip_footer`, and
@@ -60,7 +71,8 @@ def read_table(
         na_values: Values that mean missing, such as `[-9999]`, or a dict of them by column.
         not_na: Markers, such as "NA", that are real values, or a dict of them by column.
         text: Columns to keep as text, exactly as spelled.
-        format: csv, csv2, tsv, whitespace, xlsx, xls, ods, parquet, feather, dta or sav.
+        format: csv, csv2, tsv, whitespace, xlsx, xls, ods, parquet, feather, dta, sav, xpt,
+            sas7bdat, rds, rda or arff.
         encoding: The text encoding, such as "cp1250".
         sep: One character, "tab", "whitespace", or "none" for a single column.
         decimal: "." or ",".
@@ -71,8 +83,8 @@ def read_table(
         row_names: Whether the first column holds row names, which become the index.
         keep_blank_rows: Whether rows of empty cells are cases with every value missing.
         keep_spaces: Keep the spaces around text.
-        sheet: A sheet's name, or its number from 1.
-        labels: Read fully labelled Stata and SPSS columns as categories, not as codes.
+        sheet: The name of a sheet or of a table in an R file, or its number from 1.
+        labels: Read fully labelled Stata, SPSS and R columns as categories, not as codes.
         max_megabytes: The limit on the unpacked size.
     """
     options = ReadOptions.from_keywords(
@@ -119,15 +131,11 @@ def read_source(path: FilePath, options: ReadOptions | None = None) -> Source:
         name = "standard input" if path == STANDARD_STREAM else os.fspath(path)
         raise InputError(f"Cannot read {name}. {error}") from error.__cause__
     frame = markers.apply_declared(source.frame, options)
-    report_doubts(frame, options, log)
+    log.warnings += option_warnings(options, source.format)
+    markers.report_unknown_columns(frame.columns, options, log)
+    log.warnings += code_warnings(tally_frame(frame), options)
     log.warnings[:] = dict.fromkeys(log.warnings)
     return replace(source, frame=frame)
-
-
-def report_doubts(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
-    """Warn about missing codes that may have been declared wrongly, or not at all."""
-    _report_unknown_columns(frame, options, log)
-    markers.report_likely_codes(frame, options, log)
 
 
 def _read(path: FilePath, options: ReadOptions, log: Log) -> Source:
@@ -138,23 +146,20 @@ def _read(path: FilePath, options: ReadOptions, log: Log) -> Source:
     data, format = load_bytes(path, options, log)
     if format is not None and format in _BINARY_READERS:
         return _read_binary(data, format, options, log)
-    return _read_text(data, options, log)
-
-
-def _read_text(data: bytes, options: ReadOptions, log: Log) -> Source:
     encoding = options.encoding or detect_encoding(data, log)
-    marked = encoding == "utf-8-sig"
     log.notes.append(encoding_note(encoding))
-    text = decode(data, encoding)
+    text = decode(data, encoding, log, strict=bool(options.encoding))
+    del data
+    if format == "arff":
+        log.notes.append("Format: ARFF (--input-format).")
+        return read_arff(text, log)
     dialect = sniff_dialect(text[:HEAD_CHARACTERS], options, log)
     text = data_lines(text, dialect)
     columns = parse_columns(text, dialect, log)
     del text
-    frame, repeated = build_frame(dialect.layout.names, columns, options, log, dialect.sep)
     format = next((f for f, sep in FORMAT_SEPARATORS.items() if sep == dialect.sep), "csv")
-    return Source(
-        frame, format, log.notes, log.warnings, repeated_names=repeated, byte_order_mark=marked
-    )
+    source = build_source(dialect.layout, columns, format, options, log, dialect.sep)
+    return replace(source, byte_order_mark=encoding == "utf-8-sig")
 
 
 def _read_binary(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
@@ -168,12 +173,3 @@ def _read_binary(data: bytes, format: str, options: ReadOptions, log: Log) -> So
             f"It is not readable as {FORMATS[format]} ({str(error).partition(chr(10))[0]}). "
             "If it is damaged or has a password, save it again from the program that made it."
         ) from error
-
-
-def _report_unknown_columns(frame: pd.DataFrame, options: ReadOptions, log: Log) -> None:
-    for entry in options.na:
-        column = entry.rpartition("=")[0].strip("<>")
-        if column and not any(entry.startswith(f"{name}=") for name in frame.columns):
-            log.warnings.append(
-                f"--na {entry!r} was taken as one value, as no column is named {column!r}."
-            )

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.formats import check_size
-from jaxgibbs.tables.files.grid import build_frame
+from jaxgibbs.tables.files.grid import build_source
 from jaxgibbs.tables.files.layout import HEAD_ROWS, find_layout
 from jaxgibbs.tables.files.read_options import ReadOptions
-from jaxgibbs.tables.files.records import Log, Source, listed
+from jaxgibbs.tables.files.records import Log, Source
+from jaxgibbs.tables.files.sheets import choose_sheet
 from jaxgibbs.tables.files.spelling import MARKERS, is_number
 
 
@@ -26,8 +26,7 @@ def read_workbook(data: bytes, format: str, options: ReadOptions, log: Log) -> S
     layout = find_layout(head, options, log)
     body = rows[layout.first_row :]
     columns = [_column([row[j] for row in body]) for j in range(layout.width)]
-    frame, repeated = build_frame(layout.names, columns, options, log, sep=None)
-    return Source(frame, format, log.notes, log.warnings, repeated_names=repeated)
+    return build_source(layout, columns, format, options, log, sep=None)
 
 
 def _check_extent(data: bytes, options: ReadOptions) -> None:
@@ -45,21 +44,9 @@ def _sheet_rows(data: bytes, options: ReadOptions, log: Log) -> list[list[Any]]:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    names = book.sheet_names
-    if options.sheet is None:
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        name = next((n for n in shown if _holds_table(book.get_sheet_by_name(n))), names[0])
-        if others := [other for other in shown if other != name]:
-            log.warnings.append(
-                f"Read the sheet {name!r} only. Choose {listed(others)} with --sheet."
-            )
-    elif options.sheet in names:
-        name = str(options.sheet)
-    elif str(options.sheet).isdecimal() and 1 <= int(options.sheet) <= len(names):
-        name = names[int(options.sheet) - 1]
-    else:
-        raise InputError(f"It has no sheet {options.sheet!r}, only {listed(names, 20)}.")
-    log.notes.append(f"Sheet: {name!r} (--sheet).")
+    shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+    likely = (name for name in shown if _holds_table(book.get_sheet_by_name(name)))
+    name = choose_sheet(book.sheet_names, shown, likely, options, log)
     return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
 

@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxgibbs.tables import limits
-from jaxgibbs.tables.files.markers import is_likely_code
 from jaxgibbs.tables.frames import ArrowTable
 from jaxgibbs.tables.large.sources import Reader, as_numbers
 
@@ -87,10 +86,6 @@ class SomeRows(ArrowTable):
 def _telling_numbers(values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     gaps = np.isnan(values)
     found = [_first(gaps), *_extremes(values)]
-    if (codes := is_likely_code(values[np.concatenate(found)])).any():
-        for code in values[np.concatenate(found)][codes]:
-            found.append(np.flatnonzero(values == code)[:2])
-        found += _extremes(np.where(is_likely_code(values), np.nan, values))
     for part in (values[:_GLANCE], values):
         seen = np.flatnonzero(~np.isnan(part))
         fresh = seen[~pd.Index(part[seen]).duplicated()][:_FEW]

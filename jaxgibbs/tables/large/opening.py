@@ -17,21 +17,24 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files.charsets import detect_encoding
 from jaxgibbs.tables.files.columnar import to_frame
 from jaxgibbs.tables.files.formats import (
-    COMPRESSORS,
+    SIGNED_BYTES,
     TEXT_FORMATS,
+    UNPACKERS,
     check_format,
     check_size,
     compression,
     signed_format,
 )
+from jaxgibbs.tables.files.option_scope import option_warnings
 from jaxgibbs.tables.files.read_options import ReadOptions
-from jaxgibbs.tables.files.records import STANDARD_STREAM, FilePath, Log, Source
+from jaxgibbs.tables.files.records import STANDARD_STREAM, Codebook, FilePath, Log, Source
 from jaxgibbs.tables.large.parquet import count_cells, open_parquet
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Stamp
 from jaxgibbs.tables.large.text import open_text
 from jaxgibbs.tables.large.text_pieces import Scanned
 
-_TABLE_NAME = re.compile(r"[^._].*\.(parquet|parq|pq|(csv|tsv|tab)(\.gz|\.bz2|\.xz)?)", re.I)
+_TABLE_NAME = re.compile(r"[^._].*\.(parquet|parq|pq|(csv|tsv|tab)(\.gz|\.bz2|\.xz|\.zst)?)", re.I)
+_WHOLE_CHARACTERS = re.compile(rb"(?:....)*..(?:\0.|.\0)", re.DOTALL)  # of UTF-16 or UTF-32
 _TEXT_BYTES_A_CELL = 6
 _HEAD_BYTES = 1 << 20
 _PACKING = 4  # how many times larger compressed text is taken to be
@@ -58,9 +61,13 @@ def open_path(
 ) -> LargeTable:
     """Open a Parquet or text file, or a folder of either, for chunks of about this many cells."""
     try:
-        return _open(path, options, chunk_cells, scanned)
+        table = _open(path, options, chunk_cells, scanned)
     except InputError as error:
         raise InputError(f"Cannot read {os.fspath(path)}. {error}") from error.__cause__
+    table.log.warnings += option_warnings(options, _format(table))
+    if options.max_megabytes is not None:
+        table.log.warnings.append("--max-megabytes does not apply to a table that is streamed.")
+    return replace(table, options=options)
 
 
 def read_folder(path: FilePath, options: ReadOptions, log: Log) -> Source:
@@ -79,7 +86,12 @@ def read_folder(path: FilePath, options: ReadOptions, log: Log) -> Source:
     frame = to_frame(reader.typed(raw))
     if reader.carried:
         frame = frame.set_index(list(reader.carried)).rename_axis(index={ROW_NAMES: None})
-    return Source(frame, "csv" if table.unit == "B" else "parquet", log.notes, log.warnings)
+    book = Codebook(variable_labels=reader.variable_labels())
+    return Source(frame, _format(table), log.notes, log.warnings, codebook=book)
+
+
+def _format(table: LargeTable) -> str:
+    return "csv" if table.unit == "B" else "parquet"
 
 
 def _open(path: FilePath, options: ReadOptions, chunk_cells: int, scanned: Scanned) -> LargeTable:
@@ -149,13 +161,13 @@ def _packing(path: Path) -> str | None:
 
 
 def _unpacked(path: Path) -> IO[bytes]:
-    return COMPRESSORS.get(_packing(path) or "", open)(path, "rb")
+    return UNPACKERS.get(_packing(path) or "", open)(path, "rb")
 
 
 def _head(path: Path) -> bytes:
     try:
         with _unpacked(path) as file:
-            return file.read(4096)
+            return file.read(SIGNED_BYTES)
     except _UNPACKING_ERRORS as error:
         raise InputError(
             f"{path.name} is damaged or cut short ({error}). Copy it again."
@@ -164,7 +176,8 @@ def _head(path: Path) -> bytes:
 
 def _wide_encoding(path: Path, options: ReadOptions) -> str | None:
     """Return UTF-16 or UTF-32 if the file is in it, as line ends are then not single bytes."""
-    encoding = options.encoding or detect_encoding(_head(path), Log())
+    head = _WHOLE_CHARACTERS.match(_head(path)[:4096])
+    encoding = options.encoding or detect_encoding(head[0] if head else b"", Log())
     return encoding if re.match(r"utf.?(16|32)", encoding, re.I) else None
 
 

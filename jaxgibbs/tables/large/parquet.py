@@ -12,7 +12,6 @@ from pyarrow import parquet
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files import markers
 from jaxgibbs.tables.files.read_options import ReadOptions
-from jaxgibbs.tables.files.reading import report_doubts
 from jaxgibbs.tables.files.records import Log, listed
 from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Reader, Stamp
 
@@ -53,7 +52,7 @@ class ParquetReader(Reader):
         return markers.without_declared(raw, self.options, self.carried)
 
     def settled(self, raw: pa.Table, log: Log) -> Reader:
-        report_doubts(self.typed(raw).drop_columns(self.carried).to_pandas(), self.options, log)
+        markers.report_unknown_columns(self.names, self.options, log)
         return self
 
 

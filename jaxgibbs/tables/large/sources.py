@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.records import Log
 
 ROW_NAMES = ".rownames"
@@ -39,6 +40,9 @@ class Reader:
     def read_alike(self, other: "Reader", log: Log) -> bool:
         """Say whether both readers give the same rows, and the same numbers."""
         return True
+
+    def variable_labels(self) -> dict[str, str]:
+        return {}
 
 
 class Stamp(NamedTuple):
@@ -77,6 +81,7 @@ class LargeTable:
     identity: Any  # changes if the data do
     log: Log = field(default_factory=Log)  # what opening it found
     frame: Any = None  # the Dask DataFrame, if it is one
+    options: ReadOptions | None = None  # if it is read from files
     scratch: Any = None  # a temporary folder of unpacked files, which lives as long as this does
 
 

@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.files import conversion, grid, markers
 from jaxgibbs.tables.files.charsets import decode
+from jaxgibbs.tables.files.layout import Layout
 from jaxgibbs.tables.files.read_options import ReadOptions
-from jaxgibbs.tables.files.reading import report_doubts
 from jaxgibbs.tables.files.records import Log, counted, listed
 from jaxgibbs.tables.files.spelling import Style
 from jaxgibbs.tables.files.text import parse_columns
@@ -28,7 +28,7 @@ from jaxgibbs.tables.large.text_pieces import Piece, Scanned, cut_text
 
 @dataclass(frozen=True)
 class TextReader(Reader):
-    header: tuple[str, ...] | None
+    layout: Layout
     sep: str
     options: ReadOptions
     keeps_blank_rows: bool = True
@@ -44,7 +44,13 @@ class TextReader(Reader):
             file.seek(piece.start)
             data = file.read(piece.stop - piece.start)
         try:
-            text = decode(data, piece.encoding, piece.dialect.first_line)
+            text = decode(
+                data,
+                piece.encoding,
+                log,
+                strict=bool(self.options.encoding),
+                lines_above=piece.dialect.first_line,
+            )
             columns = grid.without_spaces(
                 parse_columns(text, piece.dialect, log), self.options, log
             )
@@ -97,7 +103,7 @@ class TextReader(Reader):
 
     def settled(self, raw: pa.Table, log: Log) -> "TextReader":
         columns = [column.combine_chunks() for column in raw.columns]
-        kept, used = grid.kept_fields(self.header, columns, self.sep), _filled_rows(columns)
+        kept, used = grid.kept_fields(self.layout.names, columns, self.sep), _filled_rows(columns)
         keeps_blank_rows = self.options.keep_blank_rows
         if keeps_blank_rows is None:  # they are cases only where empty cells are the file's gaps
             keeps_blank_rows = not all(grid.filled_cells(columns[j])[used].all() for j in kept)
@@ -106,8 +112,8 @@ class TextReader(Reader):
         if log.blank_rows:
             grid.report_blank_rows(log.blank_rows, keeps_blank_rows, log)
         options = replace(self.options, skip_footer=0, keep_blank_rows=True)
-        frame, _ = grid.build_frame(self.header, columns, options, log, self.sep)
-        report_doubts(markers.apply_declared(frame, options), options, log)
+        frame = grid.build_source(self.layout, columns, "csv", options, log, self.sep).frame
+        markers.report_unknown_columns(frame.columns, options, log)
         carried = () if isinstance(frame.index, pd.RangeIndex) else (_index_name(frame),)
         fields = dict(zip((*carried, *frame.columns), kept, strict=True))
         plain = {name for name in self.plain if name in log.styles}
@@ -130,6 +136,9 @@ class TextReader(Reader):
         assert isinstance(other, TextReader)
         same_rows = self.keeps_blank_rows == other.keeps_blank_rows or not log.blank_rows
         return same_rows and self.fields == other.fields and self.styles == other.styles
+
+    def variable_labels(self) -> dict[str, str]:
+        return self.layout.labels_of(self.fields)
 
     def _typed(self, name: str, split: conversion.Cells) -> pa.Array:
         if name in self.styles:
@@ -157,7 +166,7 @@ def open_text(
                 f"{piece.file.path.name} has {_columns(piece)}, and {first.file.path.name} has "
                 f"{_columns(first)}. A folder must hold the parts of one table, written alike."
             )
-    reader = TextReader(first.dialect.layout.names, first.dialect.sep, options)
+    reader = TextReader(first.dialect.layout, first.dialect.sep, options)
     weights = tuple(piece.stop - piece.start for piece in pieces)
     return LargeTable(str(root), tuple(pieces), weights, "B", reader, None, log)
 

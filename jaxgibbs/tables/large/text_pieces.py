@@ -8,7 +8,13 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files.charsets import decode, detect_encoding, encoding_note
+from jaxgibbs.tables.files.charsets import (
+    MOST_WORDS,
+    decode,
+    detect_encoding,
+    encoding_note,
+    foreign_words,
+)
 from jaxgibbs.tables.files.dialect import (
     HEAD_CHARACTERS,
     WHITESPACE,
@@ -26,8 +32,6 @@ Scanned = Callable[[int, int], None]
 """Is told how many of a file's bytes have been scanned, and how many it has."""
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|\Z)")
-_NOT_ASCII = re.compile(rb"[\x80-\xff]")
-_ENCODING_SAMPLE = 200_000
 _LONGEST_RECORD = 2**26
 
 
@@ -45,28 +49,28 @@ def cut_text(
     path: Path, options: ReadOptions, size: int, log: Log, scanned: Scanned
 ) -> list[Piece]:
     """Return pieces of about `size` bytes. The file's encoding must extend ASCII."""
-    stamp = Stamp.of(path)
+    stamp, strict = Stamp.of(path), bool(options.encoding)
     with path.open("rb") as file:
         head = file.read(HEAD_CHARACTERS)
         if len(head) < stamp.size:
             head = head[: _last_line_end(head, len(head))]
         encoding = options.encoding or detect_encoding(head, Log())
-        dialect = sniff_dialect(decode(head, encoding), options, Log())
+        dialect = sniff_dialect(decode(head, encoding, Log(), strict=strict), options, Log())
         if dialect.layout.width < 2:
             raise InputError("It has one column, which is not read in pieces. Check --sep.")
         above = list(islice(_LINE.finditer(head), dialect.first_line))
         start, lines = above[-1].end() if above else 0, dialect.first_line
         file.seek(start)
-        evidence, spans = _EncodingEvidence(head[:start]), []
+        words, spans = foreign_words(head[:start]), []
         padding = re.compile(rb'[\s"\x00\x1a%s]*+' % re.escape(dialect.sep.encode()))
         for block in _blocks(file, stamp.size, size, dialect.sep):
-            evidence.add(block)
+            words += foreign_words(block) if len(words) < MOST_WORDS else []
             spans.append((start, start + len(block), lines, not padding.fullmatch(block)))
             start, lines = start + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
             scanned(start, stamp.size)
-    encoding = options.encoding or detect_encoding(evidence.sample or head, log)
+    encoding = options.encoding or detect_encoding(b" ".join(words), log)
     log.notes.append(encoding_note(encoding))
-    text = decode(head, encoding)
+    text = decode(head, encoding, Log(), strict=strict)
     dialect = sniff_dialect(text, options, log)
     filled = [number for number, span in enumerate(spans) if span[3]]
     if not filled:
@@ -130,30 +134,3 @@ def _outside_quotes(block: bytes, end: int, quoted: re.Pattern[bytes]) -> int:
 
 def _breaks(match: re.Match[bytes]) -> bool:
     return b"\n" in match[0] or b"\r" in match[0]
-
-
-class _EncodingEvidence:
-    """The parts of a file from which `detect_encoding` concludes what it would from all of it."""
-
-    def __init__(self, header: bytes) -> None:
-        self.sample, self._open = header, ["utf-8", "cp1252"]
-
-    def add(self, block: bytes) -> None:
-        if not self.sample:
-            self.sample = block[: _LINE.match(block).end()]  # type: ignore[union-attr]
-        if block.isascii():
-            return
-        if len(self.sample) < _ENCODING_SAMPLE:
-            first = _NOT_ASCII.search(block).start()  # type: ignore[union-attr]
-            self.sample += _lines_around(block, first, first + _ENCODING_SAMPLE)
-        for encoding in list(self._open):
-            try:
-                block.decode(encoding)
-            except UnicodeDecodeError as error:
-                self._open.remove(encoding)
-                self.sample += _lines_around(block, error.start, error.end)
-
-
-def _lines_around(block: bytes, start: int, stop: int) -> bytes:
-    end = _LINE.match(block, min(stop, len(block))).end()  # type: ignore[union-attr]
-    return block[_last_line_end(block, start) : end]
