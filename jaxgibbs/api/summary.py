@@ -11,6 +11,7 @@ from jaxgibbs.api.problem import Problem
 from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.engine.moments import Moments
 from jaxgibbs.engine.run import Run
+from jaxgibbs.engine.superchains import ENOUGH_SUPERCHAINS, agreement
 from jaxgibbs.options import RunOptions
 
 _AMPLE_ESS = 2000  # a long run is thinned to be judged, so past this its figure is a lower bound
@@ -39,7 +40,7 @@ def summary_table(
         tables.append(summary_of_draws(*flatten(problem, run.draws), prob, interval, groups))
     for name, moments in run.moments.items():
         mean, sd, *_ = RunningMoments.of(moments)
-        rhat, ess = moments.agreement(groups)
+        rhat, ess = agreement(moments, groups)
         columns = {"mean": mean, "sd": sd, "mcse": sd / ess**0.5, "ess_bulk": ess, "rhat": rhat}
         values, names = flatten(problem, {name: np.stack(list(columns.values()))}, leading=1)
         tables.append(pd.DataFrame(values.T, names, list(columns)))
@@ -92,6 +93,8 @@ def convergence_warning(problem: Problem, run: Run, options: RunOptions) -> str:
         if options.num_samples is None
         else "Raise `num_warmup` and `num_samples`, or leave them out to have them chosen"
     )
+    if (options.num_superchains or ENOUGH_SUPERCHAINS) < ENOUGH_SUPERCHAINS:
+        remedy = f"Use {ENOUGH_SUPERCHAINS} or more superchains, as fewer say little. {remedy}"
     if_slow = (
         " If they stay slow, the data say little about these parameters: exclude their columns, or "
         "use a more informative prior."

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgibbs import diagnostics
 from jaxgibbs.engine.moments import Moments
+from jaxgibbs.engine.superchains import agreement
 
 
 class Standard(NamedTuple):
@@ -61,6 +62,8 @@ def judge(
     """
     entries, spacing = _judge_draws(draws) if draws else ([], 1)
     for summary in moments.values():
+        if summary.count < _FEWEST_TO_MEASURE:
+            continue
         ess = summary.agreement()[1][_varying(summary)]
         smallest = np.nan_to_num(ess, nan=1.0).min(initial=np.inf)
         spacing = max(spacing, _lag_from_time(summary.count * len(summary.mean) / smallest))
@@ -115,13 +118,17 @@ def _laggard(name: str, shape: tuple[int, ...], at: int, rhat: float, ess: float
 
 
 def _varying(summary: Moments) -> np.ndarray:
-    return _varies(summary.mean.mean(axis=0), summary.pooled_variance())
+    """The squares of tiny values vanish, so look at the range of the chains' means too."""
+    mean = summary.mean.mean(axis=0)
+    apart = np.ptp(summary.mean, axis=0) > 1e-12 * np.abs(mean)
+    return _varies(mean, summary.pooled_variance()) | apart
 
 
 def _judge_moments(name: str, summary: Moments, num_superchains: int | None) -> list[Laggard]:
     varying = np.flatnonzero(_varying(summary))
-    rhat, ess = map(np.ravel, summary.agreement(num_superchains))
-    worst = varying[np.argsort(-rhat[varying])[: 2 * _WORST_KEPT]]
+    rhat, ess = map(np.ravel, agreement(summary, num_superchains))
+    scores = np.nan_to_num(-rhat, nan=-np.inf), np.nan_to_num(ess)
+    worst = varying[np.union1d(*(np.argsort(x[varying])[: 2 * _WORST_KEPT] for x in scores))]
     return [_laggard(name, summary.mean.shape[1:], at, rhat[at], ess[at]) for at in worst]
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+from jaxgibbs.engine.moments import num_batches
 from jaxgibbs.errors import InputError
 
 _SURELY_FREE = 2**27
@@ -44,6 +45,10 @@ def check_memory(
     sizes = {name: 8 * math.prod(shape) for name, shape in shapes.items()}
     # Two copies of the state, and the moments of two stretches of warm-up with their temporaries.
     chain = 2 * state_bytes + 8 * sum(sizes.values())
+    # A value that is not kept has its batches, and a copy of them.
+    chain += sum(
+        2 * n * num_batches(num_chains, n // 8) for name, n in sizes.items() if name not in kept
+    )
     draw = sum(sizes[name] for name in kept)
     needed = working_bytes + num_chains * (chain + num_draws * draw)
     if fits(needed):

@@ -179,6 +179,7 @@ class _Runner:
         moments = _copies(record.moments) or self._empty_moments(
             {name: shape for name, shape in shapes.items() if name not in self.kept}
         )
+        moments = {name: summary.with_batches() for name, summary in moments.items()}
 
         def sink(chains: slice, made: int, values: dict[str, np.ndarray]) -> None:
             first = before + made
