@@ -5,14 +5,25 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, NumericalError
+from jaxgibbs.forking import watch_forks as _watch_forks
 from jaxgibbs.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from jaxgibbs import analysis, diagnostics, kernels, models, priors, reference, studies
-    from jaxgibbs.analysis import conjugate as conjugate
-    from jaxgibbs.analysis import montecarlo
+    from jaxgibbs import (
+        analysis,
+        custom,
+        diagnostics,
+        kernels,
+        models,
+        montecarlo,
+        priors,
+        reference,
+        studies,
+        univariate,
+    )
+    from jaxgibbs import conjugate as conjugate
+    from jaxgibbs import numpyro as numpyro
     from jaxgibbs.analysis.pooling import pool
-    from jaxgibbs.api import custom, univariate
     from jaxgibbs.api.coupling import coupling_bound
     from jaxgibbs.api.fit import Fit, Interrupted
     from jaxgibbs.api.hierarchical import hierarchical
@@ -23,7 +34,6 @@ if _TYPE_CHECKING:
     from jaxgibbs.api.sampling import impute, sample
     from jaxgibbs.api.saving import load
     from jaxgibbs.engine.program_cache import enable_compile_cache
-    from jaxgibbs.interop import numpyro as numpyro
     from jaxgibbs.interop.sklearn import GibbsImputer
     from jaxgibbs.studies.evaluation import evaluate
     from jaxgibbs.tables.files import read_table
@@ -49,20 +59,20 @@ _HOMES = {
     "hierarchical": "api.hierarchical",
     "mixture": "api.mixture",
 }
-_MODULES = {
-    "priors": "priors",
-    "kernels": "kernels",
-    "models": "models",
-    "diagnostics": "diagnostics",
-    "reference": "reference",
-    "analysis": "analysis",
-    "studies": "studies",
-    "conjugate": "analysis.conjugate",
-    "montecarlo": "analysis.montecarlo",
-    "numpyro": "interop.numpyro",
-    "univariate": "api.univariate",
-    "custom": "api.custom",
-}
+_MODULES = (
+    "priors",
+    "kernels",
+    "models",
+    "diagnostics",
+    "reference",
+    "analysis",
+    "studies",
+    "conjugate",
+    "montecarlo",
+    "numpyro",
+    "univariate",
+    "custom",
+)
 
 # `conjugate` and `numpyro` are public too, but need an extra, so `import *` leaves them out.
 __all__ = [
@@ -100,10 +110,12 @@ __all__ = [
     "univariate",
 ]
 
+_watch_forks()
+
 
 def __getattr__(name: str) -> _Any:
     if name in _MODULES:
-        return _import_module(f"{__name__}.{_MODULES[name]}")
+        return _import_module(f"{__name__}.{name}")
     if name in _HOMES:
         return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgibbs.engine import program_cache
+from jaxgibbs.forking import refuse_if_forked
 
 # Each core runs its own chains, so XLA's splitting of single operations would only add hand-offs.
 _CPU_OPTIONS = {
@@ -23,6 +24,7 @@ _CPU_OPTIONS = {
 @contextmanager
 def numerics() -> Iterator[None]:
     """Set what our programs rely on, for this thread alone, whatever the user's settings are."""
+    refuse_if_forked()
     with (
         jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
@@ -80,6 +82,7 @@ class Program:
             self.compile()
 
     def __call__(self, *arguments: Any) -> Any:
+        refuse_if_forked()
         with jax.enable_x64(True), jax.disable_jit(False):
             return self.compile()(*arguments)
 
@@ -95,6 +98,7 @@ class _Shapes(NamedTuple):
 
 def program(function: Callable, static: Hashable, device: Any, *arguments: Any) -> Program:
     """Return `function(static, *arguments)` for arguments of these shapes and types."""
+    refuse_if_forked()
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
     shapes = _Shapes(structure, tuple((tuple(leaf.shape), leaf.dtype) for leaf in leaves))
