@@ -1,22 +1,160 @@
 """The options of a run and of a table's model, each checked once and carried as one record."""
 
 import difflib
+import functools
+import inspect
 import os
+import reprlib
 import secrets
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 
 SEED_FILE = "seed.txt"  # in a checkpoint's folder
 
 _MOST_SWEEPS = 2**31 - 1
+_IGNORED = "It is ignored"
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class _Kind(NamedTuple):
+    """What an option should be. Another value is refused, unless `reading` can say what it does."""
+
+    wanted: str
+    fits: Callable[[Any], bool]
+    reading: Callable[[Any], str | None] = lambda value: None
+
+
+def _of(kinds: Any) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, kinds)
+
+
+def _is_number(value: Any) -> bool:
+    is_scalar = getattr(value, "shape", None) == () and value.dtype.kind in "biuf"
+    return is_scalar or isinstance(value, Real)
+
+
+def _is_flag(value: Any) -> bool:
+    return value is None or (_is_number(value) and value in (0, 1))
+
+
+def _is_dict(value: Any) -> bool:
+    return value is None or hasattr(value, "items")
+
+
+def _is_columns(value: Any) -> bool:
+    return not isinstance(value, Mapping) and isinstance(value, Hashable | Iterable)
+
+
+def _is_pairs(value: Any) -> bool:
+    is_list = isinstance(value, Iterable) and not hasattr(value, "shape")
+    return value is None or (is_list and not isinstance(value, str | Mapping))
+
+
+def _is_names(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple | set) and all(map(_of(str), value))
+    return is_list or isinstance(value, str | None)
+
+
+def _as_flag(value: Any) -> str | None:
+    with suppress(TypeError, ValueError):  # an array is neither
+        return f"It counts as {bool(value)}"
+    return None
+
+
+def _as_nothing(value: Any) -> str | None:
+    is_empty = not value if _is_number(value) else isinstance(value, Sized) and not len(value)
+    return _IGNORED if is_empty else None
+
+
+def _as_keys(value: Any) -> str | None:
+    return "Only its keys are used" if isinstance(value, Mapping) else None
+
+
+_FLAG = _Kind("True or False", _is_flag, _as_flag)
+_COLUMNS = _Kind("a column, or a list of columns", _is_columns, _as_keys)
+_NUMBER = _Kind("a number", _is_number)
+_DICTS = {
+    "bounds": "{'age': (0, None)}",
+    "censored": "{'lead': (lower, upper)}",
+    "transforms": "{'income': 'log'}",
+    "derived": "{'bmi': function}",
+    "delta": "{'income': -500}",
+    "quantities": "{'gap': function}",
+    "estimators": "{'forest': estimator}",
+}
+# An argument's name means one thing in every public call. Those left out check themselves.
+_KINDS = {
+    **dict.fromkeys(["progress", "resume", "include_data", "sample_posterior"], _FLAG),
+    **dict.fromkeys(["add_indicator", "include_original", "overwrite", "safe_text"], _FLAG),
+    **{name: _Kind(f"a dict, as in {x}", _is_dict, _as_nothing) for name, x in _DICTS.items()},
+    **dict.fromkeys(["exclude", "covariates", "columns"], _COLUMNS),
+    **dict.fromkeys(["prob", "fraction", "max_panels", "max_pairs", "max_patterns"], _NUMBER),
+    **dict.fromkeys(
+        ["mechanism", "interval", "start", "shard"],
+        _Kind("one of its choices, as text", _of(str | None)),
+    ),
+    "types": _Kind(
+        "a dict, as in {'pain': 'ordinal'}",
+        lambda x: _is_dict(x) or isinstance(x, str),
+        _as_nothing,
+    ),
+    "cells": _Kind(
+        "a list of pairs (row position, column)", _is_pairs, lambda x: _as_nothing(x) or _as_keys(x)
+    ),
+    "keep": _Kind("'moments', or a list of names", _is_names),
+    "names": _Kind("a name, or a list of names", _of(Iterable | None)),
+    "path": _Kind("a path", _of(str | os.PathLike)),
+    "folder": _Kind("a path", _of(str | os.PathLike | None), _as_nothing),
+}
+
+
+def check_kinds(given: Mapping[str, Any]) -> list[str]:
+    """Warn of, or refuse, arguments of the wrong kind. Returns the names of those to ignore."""
+    ignored = []
+    for name, value in given.items():
+        if (kind := _KINDS.get(name)) is None or kind.fits(value):
+            continue
+        fault, reading = f"`{name}` is {reprlib.repr(value)}.", kind.reading(value)
+        if reading is None:
+            raise InputError(f"{fault} Give {kind.wanted}.")
+        warn(f"{fault} {reading}. Give {kind.wanted}.")
+        ignored += [name] if reading == _IGNORED else []
+    return ignored
+
+
+def checks_kinds(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Have a public call check the kinds of its named arguments."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def checked(*positional: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+        bound = signature.bind(*positional, **named)
+        bound.arguments.update(dict.fromkeys(check_kinds(bound.arguments)))
+        return function(*bound.args, **bound.kwargs)
+
+    return checked
+
+
+def _check_fields(record: Any) -> None:
+    """Settle the fields too, so that a copy of the record does not warn again."""
+    ignored = check_kinds(vars(record))
+    for name, value in vars(record).items():
+        if name in ignored:
+            object.__setattr__(record, name, None)
+        elif _KINDS.get(name) is _FLAG and value is not None:
+            object.__setattr__(record, name, bool(value))
+        elif _KINDS.get(name) is _COLUMNS and isinstance(value, Mapping):
+            object.__setattr__(record, name, list(value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +180,7 @@ class RunOptions:
     start: str | None = None
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         self._check_scaling()
         if self.start not in (None, "mode"):
             raise InputError(
@@ -114,6 +253,7 @@ class ModelOptions:
     overrelaxation: float | None = None
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         if self.components is not None:
             object.__setattr__(self, "components", whole_number("components", self.components, 1))
         amount = self.overrelaxation
@@ -154,7 +294,7 @@ def resolve_seed(seed: Any) -> int:
 def _float_type(dtype: Any) -> str:
     try:
         name = np.dtype(dtype).name
-    except TypeError:
+    except (TypeError, ValueError):
         name = None
     if name not in ("float32", "float64"):
         raise InputError(f"`dtype` is {dtype!r}. Give 'float64' or 'float32'.")

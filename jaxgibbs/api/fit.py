@@ -20,7 +20,7 @@ from jaxgibbs.api.summary import RunningMoments, convergence_warning, summary_ta
 from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard, judge
 from jaxgibbs.engine.run import Run, RunInterrupted
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
-from jaxgibbs.options import RunOptions, resolve_seed, whole_number
+from jaxgibbs.options import RunOptions, checks_kinds, resolve_seed, whole_number
 from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.large import is_file_or_dask
 
@@ -98,6 +98,7 @@ class Fit:
     def thinning(self) -> int:
         return self._options.thinning
 
+    @checks_kinds
     def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
         """Return each parameter's mean, sd, interval, Monte Carlo error, ESS and R-hat."""
         return summary_table(self._problem, self._run, self._options, prob, interval)
@@ -169,6 +170,7 @@ class Fit:
             self._problem, options, self._table, self._finishing, self._warnings, earlier=self._run
         )
 
+    @checks_kinds
     def save(self, path: str | os.PathLike, include_data: bool = True) -> None:
         """Write the fit for `jaxgibbs.load`. Without its data it can still impute new rows."""
         saving.save(self, path, include_data)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxgibbs.api.uncertainty import Gaps
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 from jaxgibbs.report import imputation_plots as drawing
 from jaxgibbs.tables import Column, locate_columns
 
@@ -25,12 +26,14 @@ class ImputationPlots:
         self._imputations = imputations
         self._columns, self._matrix = imputations._schema.modelled, imputations._imputer.matrix
 
+    @checks_kinds
     def patterns(self, *, max_patterns: int = 20, ax: Any = None) -> "Figure":
         """Plot the commonest patterns of gaps in the modelled columns, with their counts."""
         names = [column.name for column in self._columns]
         missing = np.isnan(self._matrix)
         return drawing.plot_missing_patterns(missing, names, max_patterns=max_patterns, ax=ax)
 
+    @checks_kinds
     def distributions(
         self, columns: Any = None, *, max_panels: int = 12, ax: Any = None
     ) -> "Figure":
@@ -45,6 +48,7 @@ class ImputationPlots:
             values.append(drawing.ColumnValues(column.name, seen, drawn, column.levels or None))
         return drawing.plot_distributions(values, max_panels=max_panels, ax=ax)
 
+    @checks_kinds
     def correlations(self, columns: Any = None, *, ax: Any = None) -> "Figure":
         """Plot the completed tables' mean correlations. Ordered levels count as 0, 1, 2, ..."""
         chosen = [j for j in self._chosen(columns) if self._columns[j].type != "nominal"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgibbs.api.entries import Labelled, axis_labels, select
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,11 +34,13 @@ class Plots:
         self._naming, self._draws, self._sweeps = naming, draws, sweeps
         self._num_superchains, self._diagonal = num_superchains, diagonal
 
+    @checks_kinds
     def trace(self, names: Names = None, *, max_panels: int = 12, ax: Any = None) -> "Figure":
         """Plot each chain's path. Of many chains, plot a few over the range of them all."""
         chosen = self._select(names)
         return _drawing().plot_trace(*chosen, sweeps=self._sweeps, max_panels=max_panels, ax=ax)
 
+    @checks_kinds
     def density(
         self, names: Names = None, *, prob: float = 0.95, max_panels: int = 12, ax: Any = None
     ) -> "Figure":
@@ -45,10 +48,12 @@ class Plots:
         chosen = self._select(names)
         return _drawing().plot_density(*chosen, prob=prob, max_panels=max_panels, ax=ax)
 
+    @checks_kinds
     def rank(self, names: Names = None, *, max_panels: int = 12, ax: Any = None) -> "Figure":
         """Plot each chain's histogram of ranks, which is flat if the chains have mixed."""
         return _drawing().plot_rank(*self._select(names), max_panels=max_panels, ax=ax)
 
+    @checks_kinds
     def autocorrelation(
         self, names: Names = None, *, max_lag: int = 40, max_panels: int = 12, ax: Any = None
     ) -> "Figure":
@@ -57,6 +62,7 @@ class Plots:
             *self._select(names), max_lag=max_lag, max_panels=max_panels, ax=ax
         )
 
+    @checks_kinds
     def rhat(self, names: Names = None, *, ax: Any = None) -> "Figure":
         """Plot R-hat against sweeps: the nested one, if the run had superchains."""
         return _drawing().plot_rhat(
@@ -70,6 +76,7 @@ class Plots:
             raise InputError(f"Give two single entries, such as {names[0]!r} and {names[1]!r}.")
         return _drawing().plot_joint(draws, names, ax=ax)
 
+    @checks_kinds
     def correlations(
         self, *, group: Any = None, prob: float = 0.95, max_pairs: int = 30, ax: Any = None
     ) -> "Figure":

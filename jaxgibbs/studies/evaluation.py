@@ -14,7 +14,14 @@ from jaxgibbs.api.modelling import set_up
 from jaxgibbs.api.sampling import impute
 from jaxgibbs.api.uncertainty import cell_table
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, warn
-from jaxgibbs.options import ModelOptions, RunOptions, resolve_seed, split_options, whole_number
+from jaxgibbs.options import (
+    ModelOptions,
+    RunOptions,
+    checks_kinds,
+    resolve_seed,
+    split_options,
+    whole_number,
+)
 from jaxgibbs.studies.downstream import Task, typical_values
 from jaxgibbs.studies.hiding import Hider, without_cells
 from jaxgibbs.tables import Schema, Table, as_table, encode
@@ -50,6 +57,7 @@ class Evaluation:
     description: tuple[str, ...]
     seed: int
 
+    @checks_kinds
     def plot(self, *, max_panels: int = 12, ax: Any = None) -> "Figure":
         """Plot the imputed numbers, with their intervals, against the true ones."""
         from jaxgibbs.report.imputation_plots import plot_imputed_against_true
@@ -68,6 +76,7 @@ class Evaluation:
         )
 
 
+@checks_kinds
 def evaluate(
     data: Any,
     fraction: float = 0.2,

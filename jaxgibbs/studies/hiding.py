@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import resolve_seed
+from jaxgibbs.options import checks_kinds, resolve_seed
 from jaxgibbs.tables import Schema, Table, as_table, encode, infer_schema
 from jaxgibbs.tables.frames import ArrayTable, listing
 
@@ -15,6 +15,7 @@ MECHANISMS = ("mcar", "mar", "mnar")
 _LOG_ODDS_PER_SD = 1.5
 
 
+@checks_kinds
 def hide(
     data: Any,
     fraction: float = 0.2,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.options import checks_kinds
 from jaxgibbs.plan.patterns import group_rows
 from jaxgibbs.tables import as_table, encode, infer_schema
 
@@ -20,6 +21,7 @@ class LittleTest(NamedTuple):
     num_patterns: int
 
 
+@checks_kinds
 def little_test(data: Any, *, types: Any = None, exclude: Any = ()) -> LittleTest:
     """Test whether the observed means differ between patterns of gaps by more than chance.
 
