@@ -10,13 +10,18 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from jaxgibbs.api.archive import read_archive, write_archive
 from jaxgibbs.api.fingerprints import Fingerprint, differing, fingerprints
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.options import SEED_FILE, RunOptions
 
 _STAGES = ("chains", "plan")
+
+# The stages of a run share its options, which so stand for the run.
+_begun: WeakSet[RunOptions] = WeakSet()
+_warned: WeakSet[RunOptions] = WeakSet()
 
 
 class Checkpoint:
@@ -32,11 +37,10 @@ class Checkpoint:
 
     def load(self) -> Any:
         """Return what was saved, or None if the stage has yet to save anything."""
-        if os.path.lexists(self._folder) and not self._folder.is_dir():
-            raise InputError(f"`checkpoint` is {self._folder}, which is a file. Name a folder.")
-        if not self._folder.absolute().parent.is_dir():
-            raise InputError(f"`checkpoint` lies in {self._folder.parent}, which is not a folder.")
-        if not self._path.exists():
+        if self._options not in _begun:  # once there is work to lose, a bad folder only warns
+            self._check_folder()
+            _begun.add(self._options)
+        if not os.path.exists(self._path):
             return None
         if not self._options.resume:
             raise unfinished_run(self._folder)
@@ -45,6 +49,25 @@ class Checkpoint:
         return saved["content"]
 
     def save(self, content: Any) -> None:
+        """Replace the stage's file. If that fails, the last one stays, and the run goes on."""
+        try:
+            self._write(content)
+        except (InputError, OSError) as error:
+            if self._options not in _warned:
+                _warned.add(self._options)
+                warn(
+                    f"The checkpoint could not be saved. {error} The run goes on and will try "
+                    "again; until that works, it can be resumed only from what was saved before.",
+                    RuntimeWarning,
+                )
+
+    def _check_folder(self) -> None:
+        if os.path.lexists(self._folder) and not self._folder.is_dir():
+            raise InputError(f"`checkpoint` is {self._folder}, which is a file. Name a folder.")
+        if not self._folder.absolute().parent.is_dir():
+            raise InputError(f"`checkpoint` lies in {self._folder.parent}, which is not a folder.")
+
+    def _write(self, content: Any) -> None:
         from jaxgibbs.tables.files import atomic_path
 
         with suppress(OSError):  # writing then says what is wrong
@@ -63,8 +86,16 @@ def remove_checkpoint(folder: str | os.PathLike) -> None:
     """Delete a checkpoint's own files, and its folder if nothing else is in it."""
     if not os.path.isdir(folder):
         return
-    for name in (*(f"{stage}.zip" for stage in _STAGES), SEED_FILE):
-        Path(folder, name).unlink(missing_ok=True)
+    try:
+        for name in (*(f"{stage}.zip" for stage in _STAGES), SEED_FILE):
+            if os.path.lexists(path := Path(folder, name)):
+                path.unlink()
+    except OSError as error:
+        warn(
+            f"The run has finished, but its checkpoint {folder} could not be deleted: "
+            f"{error.strerror or error}. Delete it before the next run.",
+            RuntimeWarning,
+        )
     for draft in Path(folder).glob(".partial-*"):  # left by a save that was killed
         shutil.rmtree(draft, ignore_errors=True)
     with suppress(OSError):

@@ -22,19 +22,25 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxgibbs.errors import warn
+from jaxgibbs.options import checks_kinds
+
 _VARIABLE = "JAXGIBBS_CACHE_DIR"
 _SUFFIX = ".program"
 _MOST_FILES = 300
 _PACKAGE = Path(__file__).parents[1]
 
 _folder: Path | None = None
+_unwritable: set[Path] = set()  # the folders that have drawn a warning
 
 
+@checks_kinds
 def enable_compile_cache(folder: str | os.PathLike | None = None) -> Path:
     """Keep compiled samplers on disk, so that later processes start sooner. Returns the folder.
 
     The folder is the one given, or that in JAXGIBBS_CACHE_DIR, or the user's cache folder. One that
-    cannot be written is still read. It holds code, so files that others can change are ignored.
+    cannot be written draws a warning, and is still read. It holds code, so files that others can
+    change are ignored.
     """
     import platformdirs
 
@@ -77,14 +83,34 @@ def store(path: Path, compiled: Any, notes: Any) -> None:
     settings: Any = jax.config
     if settings.jax_compilation_cache_dir and settings.jax_enable_compilation_cache:
         return
-    with suppress(Exception):
+    try:
         content = zlib.compress(pickle.dumps((serialize(compiled), notes)), 1)
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as draft:
-            draft.write(content)
-        os.replace(draft.name, path)
+    except Exception:  # not every program can be serialised
+        return
+    try:
+        _write(path, content)
+    except OSError as error:
+        if path.parent not in _unwritable:
+            _unwritable.add(path.parent)
+            warn(
+                f"Compiled programs cannot be kept in {path.parent}: {error.strerror or error}. "
+                f"Later runs will compile again. Name another folder in {_VARIABLE}.",
+                RuntimeWarning,
+            )
+    with suppress(OSError):  # another process may be dropping them too
         for old in sorted(path.parent.glob(f"*{_SUFFIX}"), key=os.path.getmtime)[:-_MOST_FILES]:
             old.unlink()
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    handle, draft = tempfile.mkstemp(_SUFFIX, dir=path.parent)
+    try:
+        with open(handle, "wb") as file:
+            file.write(content)
+        os.replace(draft, path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
 
 
 def _is_private(status: os.stat_result) -> bool:
