@@ -14,13 +14,21 @@ from jaxgibbs.api.problems.equal_rows import with_lone_rows
 from jaxgibbs.api.sampling import fit_table
 from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.engine.convergence import CONVERGED
-from jaxgibbs.options import whole_number
+from jaxgibbs.errors import InputError
+from jaxgibbs.interop.unseen import SeenRows, count_levels
+from jaxgibbs.options import check_kinds, whole_number
 from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.encoding import GapPlaces
 
 __all__ = ["GibbsImputer"]
 
-_OWN_PARAMETERS = ("sample_posterior", "add_indicator", "num_draws", "random_state")
+_OWN_PARAMETERS = (
+    "sample_posterior",
+    "add_indicator",
+    "num_draws",
+    "random_state",
+    "handle_unknown",
+)
 _LARGEST_SEED = 2**31 - 1
 
 
@@ -36,6 +44,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         add_indicator: Append a 0/1 column for each feature that had gaps at `fit`.
         num_draws: The draws of the parameters that are kept, and that means average over.
         random_state: An integer, a NumPy RandomState, or None.
+        handle_unknown: "error" refuses a level that `fit` did not see. "ignore" returns it
+            unchanged, and lets it inform nothing.
         prior, types, exclude, bounds, transforms, covariates, cluster, by, components, num_chains,
         num_warmup, num_samples, max_sweeps, dtype, device: As for `jaxgibbs.sample`.
 
@@ -45,6 +55,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         indicator_features_: The positions of the features that get an indicator.
         n_features_in_, feature_names_in_: As for any scikit-learn estimator.
     """
+
+    handle_unknown = "error"  # for an estimator that was pickled without it
 
     def __init__(
         self,
@@ -68,6 +80,7 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         max_sweeps: int = 10_000,
         dtype: str = "float64",
         device: Any = None,
+        handle_unknown: str = "error",
     ) -> None:
         self.sample_posterior, self.add_indicator = sample_posterior, add_indicator
         self.num_draws, self.random_state, self.prior = num_draws, random_state, prior
@@ -75,10 +88,12 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.covariates, self.cluster, self.by = covariates, cluster, by
         self.components, self.num_chains, self.max_sweeps = components, num_chains, max_sweeps
         self.num_warmup, self.num_samples = num_warmup, num_samples
-        self.dtype, self.device = dtype, device
+        self.dtype, self.device, self.handle_unknown = dtype, device, handle_unknown
 
     def fit(self, X: Any, y: Any = None) -> "GibbsImputer":
         """Draw from the posterior given the rows of X. The target y is not used."""
+        check_kinds({name: getattr(self, name) for name in _OWN_PARAMETERS})
+        self._ignores_unknown()
         table = self._validated(X, fitting=True)
         num_draws = whole_number("num_draws", self.num_draws, 1)
         options = {
@@ -89,6 +104,7 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options |= {"types": _numbers_as_continuous(table, self.types), "seed": self._seed()}
         fit = fit_table(table, options, CONVERGED)
         self._problem, self._draws = fit._problem.without_rows(), spread_draws(fit, num_draws)
+        self._level_counts = count_levels(self._problem, table)
         self._noise = np.random.default_rng(fit.seed)
         self.converged_, self.seed_ = fit.converged, fit.seed
         flagged = range(table.num_columns if self.add_indicator else 0)
@@ -100,14 +116,19 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         table, schema = self._validated(X, fitting=False), self._problem.schema
         assert schema is not None
-        problem = self._problem if self.sample_posterior else with_lone_rows(self._problem)
-        imputer = problem.imputer(table, self.device)
-        if self.sample_posterior:
-            parameters = self._draws[self._noise.integers(len(self._draws))]
-            gaps = imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)
-        else:
-            gaps = imputer.mean(self._draws, self.seed_)
-        completed = Finishing().complete(schema, table, GapPlaces(imputer.matrix), gaps)
+        try:
+            matrix, gaps = self._filled(table)
+            places = GapPlaces(matrix)
+        except InputError as error:
+            noise = self._noise if self.sample_posterior else None
+            seen = SeenRows(self._problem, table, getattr(self, "_level_counts", {}), noise)
+            if not seen.unseen.any():
+                raise
+            if not self._ignores_unknown():
+                hint = 'To let unseen levels pass through, set handle_unknown="ignore".'
+                raise InputError(f"{error} {hint}") from None
+            places, gaps = seen.combined(schema, *self._filled(seen.table))
+        completed = Finishing().complete(schema, table, places, gaps)
         return self._output(completed, _missing(table, self.indicator_features_))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -126,10 +147,31 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.non_deterministic = bool(self.sample_posterior)
         return tags
 
+    def _filled(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Return the table's encoded matrix, and the values of its gaps."""
+        if not self.sample_posterior:
+            imputer = with_lone_rows(self._problem).imputer(table, self.device)
+            return imputer.matrix, imputer.mean(self._draws, self.seed_)
+        imputer = self._problem.imputer(table, self.device)
+        parameters = self._draws[self._noise.integers(len(self._draws))]
+        return imputer.matrix, imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)
+
+    def _ignores_unknown(self) -> bool:
+        if str(self.handle_unknown) not in ("error", "ignore"):
+            raise InputError(
+                f"`handle_unknown` is {self.handle_unknown!r}. Give 'error' or 'ignore'."
+            )
+        return self.handle_unknown == "ignore"
+
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):
             return whole_number("random_state", self.random_state, 0)
-        return int(check_random_state(self.random_state).randint(_LARGEST_SEED))
+        try:
+            return int(check_random_state(self.random_state).randint(_LARGEST_SEED))
+        except ValueError:
+            raise InputError(
+                f"`random_state` is {self.random_state!r}. Give an integer, a RandomState or None."
+            ) from None
 
     def _validated(self, X: Any, fitting: bool) -> Table:
         if hasattr(X, "columns"):  # a frame keeps its types, and its names for the options
