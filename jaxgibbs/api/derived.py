@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs import diagnostics
+from jaxgibbs.api.display import MOST_ROWS
 from jaxgibbs.api.entries import axis_labels, flatten
 from jaxgibbs.api.plots import Plots
 from jaxgibbs.api.summary import summary_of_draws
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
+
+_THE_REST = "Its .summary().to_string() has every row."
 
 
 class Naming(NamedTuple):
@@ -40,6 +44,7 @@ class Derived:
         """Return the posterior mean. That of a true-or-false function is its probability."""
         return self._labelled(self.draws.mean(axis=(0, 1)))
 
+    @checks_kinds
     def interval(self, prob: float = 0.95) -> tuple[Any, Any]:
         """Return the two ends of the equal-tailed interval."""
         low, high = np.moveaxis(diagnostics.eti(self.draws, prob), -1, 0)
@@ -53,6 +58,7 @@ class Derived:
         share = ((low < self.draws) & (self.draws < high)).mean(axis=(0, 1))
         return self._labelled(np.where(np.isnan(self.draws[0, 0]), np.nan, share))
 
+    @checks_kinds
     def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
         """Return a row for each entry, with the columns of `Fit.summary`."""
         draws, names = flatten(self._naming, {self.name: self.draws}, diagonal=False)
@@ -65,10 +71,14 @@ class Derived:
         return Plots(self._naming, draws, self._sweeps, self._num_superchains, diagonal=False)
 
     def __repr__(self) -> str:
-        return self.summary().to_string(max_rows=30, float_format="{:.5g}".format)
+        table = self.summary()
+        text = table.to_string(max_rows=MOST_ROWS, float_format="{:.5g}".format)
+        return f"{text}\n{_THE_REST}" if len(table) > MOST_ROWS else text
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(max_rows=30, float_format="{:.5g}".format, border=0)
+        table = self.summary()
+        html = table.to_html(max_rows=MOST_ROWS, float_format="{:.5g}".format, border=0)
+        return f"{html}<p><small>{_THE_REST}</small></p>" if len(table) > MOST_ROWS else html
 
     def _labelled(self, values: np.ndarray) -> Any:
         if not np.ndim(values):

@@ -14,7 +14,8 @@ from jaxgibbs.tables.frames import listing
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
 
-_ROWS = 12
+MOST_ROWS = 200  # of any display, which gives each column a row up to here
+_FEWEST_ROWS = 12
 
 
 def headline(fit: "Fit") -> str:
@@ -27,7 +28,7 @@ def scale_notes(fit: "Fit") -> list[str]:
     parts = getattr(fit._problem, "parts", [fit._problem])
     codings = (part.coding for part in parts if hasattr(part, "coding"))
     names = dict.fromkeys(name for coding in codings for name in coding.rescaled)
-    note = f"On a normal or latent scale, and not in the data's units: {listing(names)}."
+    note = f"On a normal or latent scale, and not in the data's units: {listing(names, MOST_ROWS)}."
     return [note] if names else []
 
 
@@ -71,7 +72,9 @@ def _first_rows(fit: "Fit") -> tuple[pd.DataFrame, str]:
         labels = axis_labels(fit._problem, name, shape)
         entries = np.argwhere(distinct_entries(fit._problem, name, shape))
         total += len(entries)
-        for entry in map(tuple, entries[: max(_ROWS - len(rows), 0)]):
+        room = len(entries) if name == "theta" or not rows else 0
+        room = min(max(room, _FEWEST_ROWS - len(rows)), MOST_ROWS - len(rows))
+        for entry in map(tuple, entries[:room]):
             if name in run.draws:
                 x = run.draws[name][(..., *entry)]
                 figures = [x.mean(), x.std(ddof=int(x.size > 1)), *diagnostics.eti(x)]
@@ -82,6 +85,8 @@ def _first_rows(fit: "Fit") -> tuple[pd.DataFrame, str]:
     table = pd.DataFrame(list(rows.values()), list(rows), columns).fillna("")
     rest = f"the other {total - len(rows):,} entries, and " if total > len(rows) else ""
     pointer = f"fit.summary() has {rest}each entry's diagnostics."
+    if rest:
+        pointer += " print(fit.summary().to_string()) shows them all."
     return table, "\n".join([pointer, *scale_notes(fit)])
 
 

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.api.display import headline
+from jaxgibbs.api.display import MOST_ROWS, headline
 from jaxgibbs.api.finishing import negative_warning
 from jaxgibbs.tables import Column, locate_columns
 
 if TYPE_CHECKING:
     from jaxgibbs.api.imputations import Imputations
-
-_COLUMNS_SHOWN = 20
 
 
 def as_text(imputations: "Imputations") -> str:
@@ -102,10 +100,11 @@ def _count_sentence(imputations: "Imputations") -> str:
 def _shown_columns(imputations: "Imputations") -> tuple[pd.DataFrame, str]:
     """Of many columns, show those with the most gaps."""
     columns, rows = column_table(imputations), imputations._table.num_rows
-    shown = columns.nlargest(_COLUMNS_SHOWN, "missing").sort_index().drop(columns="filled")
+    shown = columns.nlargest(MOST_ROWS, "missing").sort_index().drop(columns="filled")
     shown["missing"] = [f"{count:,} ({count / rows:.1%})" for count in shown["missing"]]
     rest = len(columns) - len(shown)
-    return shown, f"... and {rest:,} more columns, which have no more gaps." if rest else ""
+    note = f"... and {rest:,} more columns, which have no more gaps."
+    return shown, f"{note} imputations.report(path) lists them all." if rest else ""
 
 
 def _printable(text: str) -> str:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgibbs.api.display import MOST_ROWS
 from jaxgibbs.api.overview import column_table, describe_delta, warnings_of
 from jaxgibbs.api.summary import convergence_sentence, convergence_warning
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 from jaxgibbs.report import page
 from jaxgibbs.tables import locate_columns
 from jaxgibbs.tables.files import atomic_path, check_writable
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
 
 _PARAMETERS_SHOWN = 10
 _PANELS = 12
-_MOST_DISTRIBUTIONS = 120
 
 _PRIOR_NAMES = {
     "HuangWand": "Huang-Wand",
@@ -50,6 +51,7 @@ _PRIORS = {
 }
 
 
+@checks_kinds
 def write_report(imputations: "Imputations", path: str | os.PathLike, notes: Iterable[str]) -> None:
     check_writable(path)
     fit, table, columns = imputations.fit, imputations._table, column_table(imputations)
@@ -63,7 +65,7 @@ def write_report(imputations: "Imputations", path: str | os.PathLike, notes: Ite
         m=len(imputations),
         notes=notes or list(getattr(table.data, "attrs", {}).get("notes", ())),
         columns=columns.to_dict("records"),
-        warnings=[*slow, *warnings_of(imputations)],
+        warnings=[*slow, *warnings_of(imputations), *_unplotted(columns)],
         model=[
             f"A {_model_phrase(fit)}.",
             *(text for name, text in _PRIORS.items() if f" {name} " in model),
@@ -94,12 +96,20 @@ def _distributions(imputations: "Imputations", columns: "pd.DataFrame") -> list[
     """Give every incomplete column a panel, a readable number to a figure."""
     modelled = columns["column"].isin([column.name for column in imputations._schema.modelled])
     filled = columns[modelled & (columns["filled"] > 0)]
-    names = filled.nlargest(_MOST_DISTRIBUTIONS, "filled").sort_index()["column"].tolist()
+    names = filled.nlargest(MOST_ROWS, "filled").sort_index()["column"].tolist()
     where = locate_columns(imputations._schema, imputations._table)
     names = [imputations._table.names[where[name]] for name in names]  # new rows may lack labels
     groups = (names[start : start + _PANELS] for start in range(0, len(names), _PANELS))
     images = (_if_any(partial(imputations.plot.distributions, group)) for group in groups)
     return [image for image in images if image]
+
+
+def _unplotted(columns: "pd.DataFrame") -> list[str]:
+    note = (
+        f"Distributions are plotted for the {MOST_ROWS} columns with the most filled cells. "
+        "imputations.plot.distributions(columns) plots any others."
+    )
+    return [note] if (columns["filled"] > 0).sum() > MOST_ROWS else []
 
 
 def _slowest_parameters(fit: "Fit") -> list[dict[str, Any]]:

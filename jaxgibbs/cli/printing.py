@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
 
 _NAMES_SHOWN = 6
-_COLUMNS_SHOWN = 40
 _FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | scale_options.FLAG_OF_OPTION
 _FLAGS |= {"m": "-m", "safe_text": "--safe-text"}
 
@@ -37,16 +36,16 @@ def shortened(names: Sequence[str]) -> str:
 
 def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
     """Say how a file was read, what was modelled and left alone, and how the run ended."""
-    from jaxgibbs.api.display import headline
+    from jaxgibbs.api.display import MOST_ROWS, headline
 
     schema = fit._problem.schema
     assert schema is not None
     remarks = fit._finishing.remarks
     columns = schema.describe(remarks)
-    if len(columns) > _COLUMNS_SHOWN:  # plain numbers are the least surprising
+    if len(columns) > MOST_ROWS:  # plain numbers are the least surprising
         plain = [c.type == "continuous" and c.name not in remarks for c in schema.columns]
         columns = [line for line, skip in zip(columns, plain, strict=True) if not skip]
-        columns.append(f"and {sum(plain):,} continuous columns")
+        columns.append(f"and {sum(plain):,} continuous columns, which `jaxgibbs inspect` lists")
     return [
         f"{file}: {schema.num_rows:,} rows, {len(schema.columns):,} columns "
         f"({len(schema.modelled):,} modelled)",

@@ -32,7 +32,7 @@ def command(
     ] = None,
 ) -> None:
     """Summarise the posterior of a file's means and covariances."""
-    from jaxgibbs.api.display import scale_notes
+    from jaxgibbs.api.display import MOST_ROWS, scale_notes
     from jaxgibbs.api.sampling import sample
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.tables.files import write_table
@@ -53,7 +53,8 @@ def command(
         write_table(summary.reset_index(names="parameter"), output)
         return
     formats = {"ess_bulk": "{:.0f}".format, "ess_tail": "{:.0f}".format, "rhat": "{:.3f}".format}
-    shown = summary.head(_ROWS_SHOWN).rename(index=printable)
+    means = int(summary.index.str.startswith("theta[").sum())
+    shown = summary.head(max(_ROWS_SHOWN, min(means, MOST_ROWS))).rename(index=printable)
     typer.echo(shown.to_string(formatters=formats, float_format="{:.5g}".format))
-    if len(summary) > _ROWS_SHOWN:
-        say(f"... and {len(summary) - _ROWS_SHOWN:,} more; --output writes them all.")
+    if len(summary) > len(shown):
+        say(f"... and {len(summary) - len(shown):,} more; --output writes them all.")

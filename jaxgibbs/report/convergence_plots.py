@@ -226,8 +226,8 @@ def plot_correlation_intervals(
     axes.set_yticks(rows, pairs)
     axes.grid(axis="y", color=PALE, linewidth=0.5)
     axes.set(xlim=(-1.02, 1.02), ylim=(-0.7, len(rows) - 0.3), xlabel="Correlation", axisbelow=True)
-    note = f"The {len(rows)} strongest of {total:,} correlations." if total > len(rows) else ""
-    return _style.finish([axes], ax is None, note)
+    note = f"The {len(rows)} strongest of {total:,} correlations. Raise max_pairs to see the rest."
+    return _style.finish([axes], ax is None, note if total > len(rows) else "")
 
 
 def plot_joint(
@@ -328,7 +328,10 @@ def _per_parameter(
     shown = list(range(len(names)))
     if len(names) > max_panels:
         shown = sorted(_worst_first(diagnostics.rhat(x))[:max_panels])
-        note = f"The {max_panels} of {len(names):,} parameters with the highest R-hat. {note}"
+        note = (
+            f"The {max_panels} of {len(names):,} parameters with the highest R-hat. Give names, or "
+            f"raise max_panels, to see the rest. {note}"
+        )
     columns = [_finite(x[..., j], names[j]) for j in shown]
     axes = _style.panels(len(shown), ax)
     for one, j, chains in zip(axes, shown, columns, strict=True):

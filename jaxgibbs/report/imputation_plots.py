@@ -81,7 +81,8 @@ def plot_missing_patterns(
         axes.plot([], [], "s", color=color, label=text)
     note = (
         f"The {len(shown)} commonest of {len(patterns):,} patterns. "
-        f"The others hold {sizes[len(shown) :].sum():,.0f} of {total:,.0f} rows."
+        f"The others hold {sizes[len(shown) :].sum():,.0f} of {total:,.0f} rows. "
+        "Raise max_patterns to see them."
     )
     return _style.finish([axes], ax is None, note if len(patterns) > len(shown) else "")
 
@@ -122,6 +123,7 @@ def plot_distributions(
         else:
             _draw_shares(one, column, list(column.levels))
     note = f"The {len(shown)} of {incomplete:,} incomplete columns with the most imputed cells."
+    note += " Raise max_panels to see the rest."
     return _style.finish(axes, ax is None, note if incomplete > len(shown) else "")
 
 
@@ -212,6 +214,7 @@ def plot_imputed_against_true(
     notes = []
     if len(shown) < len(names):
         notes.append(f"The {len(shown)} of {len(names):,} columns with the most hidden cells.")
+        notes.append("Raise max_panels to see the rest.")
     if sizes.max() > _MAX_CELLS:
         notes.append(f"A panel marks at most {_MAX_CELLS} cells; its coverage counts all.")
     return _style.finish(axes, ax is None, " ".join(notes))
