@@ -182,11 +182,14 @@ def _check_codings(codings: list[Coding]) -> None:
 
 
 def _warn_of_fits(fits: list[Reading]) -> None:
-    if len(rows := {fit.rows for fit in fits if fit.rows is not None}) > 1:
+    rows, unit = {fit.rows for fit in fits if fit.rows is not None}, "rows"
+    if not rows and all(np.ndim(fit.df) == 0 and float(fit.df).is_integer() for fit in fits):
+        rows, unit = {fit.df for fit in fits}, "degrees of freedom"
+    if len(rows) > 1:
         warn(
-            f"The fits use different numbers of rows, from {min(rows):,.0f} to {max(rows):,.0f}. "
-            "If the analysis selects rows by an imputed column, or drops those in which a term is "
-            "undefined, Rubin's rules may not hold. Select by a complete column."
+            f"The fits use different numbers of rows, with {min(rows):,.0f} to {max(rows):,.0f} "
+            f"{unit}. If the analysis selects rows by an imputed column, or drops those in which a "
+            "term is undefined, Rubin's rules may not hold. Select by a complete column."
         )
     if failed := [i + 1 for i, fit in enumerate(fits) if not fit.converged]:
         warn(

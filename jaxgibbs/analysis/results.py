@@ -13,9 +13,10 @@ from jaxgibbs.tables.frames import listing
 # An intercept's names, in any part of a model, and the thresholds of an ordinal GEE.
 _INTERCEPT = r"(inflate_|zm_)?(\(?[Ii]ntercept\)?|const|_cons)(\[.*\])?|I\(y>[-\d.]+\)"
 _DISPERSIONS = ("alpha", "lnalpha", "sigma2")
-_RUNAWAY = 100  # a standard error, in log odds for one standard deviation of a term
+_RUNAWAY = 1000  # a standard error this many times that of least squares with unit noise
 _SINGULAR = 1e-13  # of the largest singular value, once each column has length 1
 _TRUNCATED = 1e-15  # the share of the largest singular value below which statsmodels sees zero
+_BLURRED = 1e-13  # and that below which its estimates keep only about three digits
 
 
 class Coding(NamedTuple):
@@ -51,12 +52,13 @@ def read_statsmodels(result: Any) -> Reading:
         if (columns >= 0).any() and not hasattr(result, "constraints"):
             undetermined = (columns >= 0) & _undetermined(model)[columns]
         if _has_log_link(model) and (known := (columns >= 0) & ~undetermined).any():
-            errors = np.sqrt(np.abs(np.diag(covariance)))[known]
-            warn_of_separation(terms[known], model.exog[:, columns[known]], errors)
+            errors = np.sqrt(np.abs(np.diag(covariance)))
+            for equation in np.split(np.flatnonzero(known), known.sum() // len({*columns[known]})):
+                design = model.exog[:, columns[equation]]
+                warn_of_separation(terms[equation], design, errors[equation])
     # Any number may stand for a term that has no estimate, since its row is blanked.
     values = values.mask(undetermined, 0.0)
     covariance = np.where(undetermined | undetermined[:, None], 0.0, covariance)
-    converged = getattr(result, "converged", True), _optimiser_converged(result)
     return Reading(
         values,
         covariance,
@@ -65,16 +67,19 @@ def read_statsmodels(result: Any) -> Reading:
         getattr(model, "coding", None) or Coding(_meaning(result, model), *_formula_coding(model)),
         terms[_nuisance(model, terms, columns)],
         terms[undetermined],
-        all(map(np.all, converged)),
+        _converged(result),
     )
 
 
 def warn_of_separation(terms: pd.Index, design: np.ndarray, errors: np.ndarray) -> None:
-    if len(runaway := terms[errors * design.std(axis=0) > _RUNAWAY]):
+    """Warn of terms whose rows carry no information, as their fitted odds are 0 or infinite."""
+    root = np.linalg.qr(design, mode="r")
+    lengths = np.linalg.norm(root, axis=0)
+    unit_errors = np.linalg.norm(np.linalg.pinv(root / lengths), axis=1) / lengths
+    if len(runaway := terms[errors > _RUNAWAY * unit_errors]):
         warn(
-            f"The term(s) {listing(runaway)} predict the outcome perfectly in some rows, or nearly "
-            "repeat each other, so their estimates and standard errors mean nothing. Merge rare "
-            "levels."
+            f"The term(s) {listing(runaway)} predict the outcome perfectly in some rows, so their "
+            "estimates and standard errors mean nothing. Merge rare levels."
         )
 
 
@@ -83,9 +88,12 @@ def _is(model: Any, *kinds: str) -> bool:
     return any(kind.__name__ in kinds for kind in type(model).__mro__)
 
 
-def _optimiser_converged(result: Any) -> Any:
+def _converged(result: Any) -> bool:
+    if hasattr(result, "constraints"):  # made from another fit, with no iteration of its own
+        return True
     report = getattr(result, "mle_retvals", None)
-    return report.get("converged", True) if isinstance(report, dict) else True
+    by_optimiser = report.get("converged", True) if isinstance(report, dict) else True
+    return bool(np.all(by_optimiser) and np.all(getattr(result, "converged", True)))
 
 
 def _estimates(result: Any, model: Any) -> tuple[pd.Series, np.ndarray]:
@@ -141,13 +149,17 @@ def _undetermined(model: Any) -> np.ndarray:
     inverts = _is(model, "RegressionModel", "GLM", "RLM") and not _is(model, "GEE")
     if inverts and rank and not hasattr(model, "exog_Q"):
         sizes = np.linalg.svd(root, compute_uv=False) ** (2 if _is(model, "QuantReg") else 1)
-        if sizes[rank - 1] < _TRUNCATED * sizes[0]:
-            raise InputError(
-                f"The term {model.exog_names[lengths.argmax()]!r} is so large beside the others "
-                "that statsmodels set some estimates to about 0. Rescale it, as in "
-                "I((income / 1e6) ** 3), or give `pool` the formula as text."
-            )
+        _check_units(sizes[rank - 1] / sizes[0], model.exog_names[lengths.argmax()])
     return np.linalg.norm(directions[rank:], axis=0) > 1e-7
+
+
+def _check_units(smallest_share: float, largest_term: str) -> None:
+    cause = f"The term {largest_term!r} is so large beside the others that statsmodels"
+    remedy = "Rescale or centre it, as in I((x / 1e6) ** 3), or give `pool` the formula as text."
+    if smallest_share < _TRUNCATED:
+        raise InputError(f"{cause} set some estimates to about 0. {remedy}")
+    if smallest_share < _BLURRED:
+        warn(f"{cause} may have lost most digits of the estimates. {remedy}")
 
 
 def _degrees_of_freedom(result: Any, model: Any, terms: pd.Index) -> Any:
@@ -189,7 +201,9 @@ def _meaning(result: Any, model: Any) -> str | None:
         if labels is not None:
             levels = ", ".join(f"{j} is {name}" for j, name in enumerate(labels.unique(0)))
             return f"log odds against the first level; {levels}"
-    elif _is(model, "Logit") or (_link(model) == "logit" and not _is(model, "OrdinalGEE")):
+    elif _is(model, "Logit", "ConditionalLogit") or (
+        _link(model) == "logit" and not _is(model, "OrdinalGEE")
+    ):
         names = model.endog_names  # of two columns, as text gives, statsmodels models the first
         if isinstance(names, list):
             return f"log odds of {names[0]} (not {names[-1]})"

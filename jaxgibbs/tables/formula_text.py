@@ -8,6 +8,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection, Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 from jaxgibbs.errors import InputError, warn
@@ -79,6 +80,8 @@ def parse(text: Any, names: Collection[str], outcome: bool = True) -> Sides:
     try:
         left, right = _split(text, outcome)
         outcomes = _expand(text, left, names, []).right[1:]  # without the intercept
+        if outcome and not columns_of(outcomes):
+            raise unusable(text, "it has no outcome")
         others = [name for name in names if name not in columns_of(outcomes)]
         return _expand(text, right, names, others)._replace(left=outcomes)
     except (FormulaicError, SyntaxError) as error:
@@ -123,8 +126,6 @@ def _split(text: str, outcome: bool) -> tuple[list[Any], list[Any]]:
     tildes = [source.index("~", token.source_start) for token in tokens if "~" in _signs([token])]
     before, after = (source[: tildes[0]], source[tildes[0] + 1 :]) if tildes else ("", source)
     left = _tokens(before)
-    if outcome and not left:
-        raise unusable(text, "it has no outcome")
     if left and not outcome:
         raise unusable(text, "it has an outcome", "Give only the right side, as in 'age * sex'.")
     if set(_signs(left)) - {"+", ":"}:  # as in R, y^2 and after - before are arithmetic here
@@ -187,16 +188,18 @@ def _expression(text: str, code: str, names: Collection[str]) -> Factor:
     quoted: list[str] = []
 
     def alias(found: re.Match) -> str:
+        if found[0][0] in "&|":  # as in R, and unlike Python's signs, these bind after == and >
+            return " and " if found[0][0] == "&" else " or "
         if not found[0].startswith("`"):
             return found[0]
         quoted.append(found[0][1:-1])
         return f" _part{len(quoted) - 1}_ "
 
-    plain = re.sub(_QUOTED, alias, code).strip()
+    plain = re.sub(rf"{_QUOTED}|&+|\|+", alias, code).strip()
     if "%in%" in plain:
         raise unusable(text, "%in% is R's syntax", "Write I((g == 'a') | (g == 'b')).")
     plain = re.sub(r"^as\.factor\(", "factor(", plain)  # `as` is not a name in Python
-    tree = _ExclusiveOr().visit(ast.parse(plain, mode="eval").body)
+    tree = _Conditions().visit(ast.parse(plain, mode="eval").body)
     spelling = re.sub(_PLACEHOLDER, lambda found: f"`{quoted[int(found[1])]}`", ast.unparse(tree))
     nodes = list(ast.walk(tree))
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -205,8 +208,12 @@ def _expression(text: str, code: str, names: Collection[str]) -> Factor:
     return Factor(spelling, finder.visit(tree), list(dict.fromkeys(finder.found)))
 
 
-class _ExclusiveOr(ast.NodeTransformer):
-    """Between two conditions, where a power makes no sense, ^ keeps Python's meaning."""
+class _Conditions(ast.NodeTransformer):
+    """Combine conditions row by row. Between two of them, ^ is "exclusive or", not a power."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)

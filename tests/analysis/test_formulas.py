@@ -74,6 +74,8 @@ every_use = pytest.mark.parametrize("terms_of", [pooling_terms, covariate_terms,
         ("I((x > 0) ^ (z > 0))", lambda d: (d.x > 0) != (d.z > 0)),
         ("I((x > 0) + (z > 0))", lambda d: 1 * (d.x > 0) + (d.z > 0)),
         ("I((x > 0) - (z > 0))", lambda d: 1 * (d.x > 0) - (d.z > 0)),
+        ("I((x > 0) & k == 2)", lambda d: (d.x > 0) & (d.k == 2)),
+        ("I(k == 1 | k == 2 & x > 0)", lambda d: (d.k == 1) | ((d.k == 2) & (d.x > 0))),
         ("I(-(x > 0))", lambda d: -1 * (d.x > 0)),
         ("I(income**3)", lambda d: (1.0 * d.income) ** 3),
         ("income:I(income * income)", lambda d: (1.0 * d.income) ** 3),
@@ -157,7 +159,7 @@ def test_pooling_runs_python_and_keeps_integer_levels():
 
 
 def test_reading_runs_nothing_and_a_stored_formula_is_only_arithmetic(tmp_path):
-    code = f"open({str(tmp_path / 'made')!r}, 'w')"
+    code = f"y + open({str(tmp_path / 'made')!r}, 'w')"
     parse(f"scale({code}) ~ x", ["x"])
     with pytest.raises(InputError, match="only arithmetic"):
         Formula(f"scale({code})", {}, {}).evaluate(DATA)
@@ -215,6 +217,12 @@ def test_a_reference_that_differs_is_refused():
     tables = [DATA.assign(g=np.where(DATA.z > 0, "c", other)) for other in "ab"]
     with pytest.raises(InputError, match="'g' has the levels 'a', 'c' in imputation 1"):
         pool(analyse("y ~ g", tables))
+
+
+def test_a_level_of_one_row_is_separated_however_many_rows_there_are():
+    table = completed(n=50_000).assign(rare=lambda t: t.y == t.y.max())
+    with pytest.warns(DataWarning, match="'rare' predict the outcome perfectly"):
+        as_function("I(y > 1) ~ x + rare")(table)
 
 
 def test_one_family_serves_all_tables():

@@ -120,6 +120,8 @@ def test_a_fit_that_lost_its_small_terms_is_refused(model):
         (lambda t: smf.ols("y ~ np.log(z + 1)", t).fit(), "dropped rows"),
         (lambda t: smf.ols("y ~ bs(x, df=4)", t).fit(), "knots, centre or scale of 'bs"),
         (lambda t: smf.ols("y ~ center(x) + center(z)", t).fit(), r"of 'center\(x\)' differ"),
+        (lambda t: (t.y[t.x > 0].mean(), 0.1, (t.x > 0).sum() - 1), "different numbers of rows"),
+        (lambda t: smf.ols("y ~ x + I(1e14 * z)", t).fit(), "lost most digits"),
         (lambda t: smf.ols("y ~ I(school^2)", t).fit(), "not a power"),
         (
             lambda t: smf.glm("I(1 * (y > 0)) ~ I(y > 1)", t, family=sm.families.Binomial()).fit(),
@@ -130,6 +132,11 @@ def test_a_fit_that_lost_its_small_terms_is_refused(model):
 def test_doubtful_fits_draw_a_warning(fit, message):
     with pytest.warns(DataWarning, match=message):
         pool(map(fit, TABLES))
+
+
+def test_close_terms_are_not_taken_for_separation():
+    fits = [smf.logit("arm ~ x + I(x + z / 1e4)", table).fit(disp=0) for table in TABLES]
+    assert np.isfinite(pool(fits)).all(axis=None)
 
 
 def test_fits_that_did_not_converge_are_named():
