@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.remarks import column_remarks
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables import (
     Fill,
@@ -22,6 +22,7 @@ from jaxgibbs.tables import (
 )
 from jaxgibbs.tables.encoding import GapPlaces, decode_cells
 from jaxgibbs.tables.frames import listing, unique_names
+from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column
 
 Adjustment = tuple[np.ndarray, np.ndarray]
 """A shift and a scale, each one number or one a row."""
@@ -37,11 +38,13 @@ class Finishing:
     derived: Mapping[str, Callable | None] = field(default_factory=dict)  # None: left in saving
     non_negative: tuple[str, ...] = ()  # unbounded numeric columns with no negative observed value
     remarks: Mapping[str, str] = field(default_factory=dict)  # column options, in words
+    kept_kinds: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of `keep_missing`
 
     @classmethod
     def from_options(cls, table: Table, schema: Schema, options: ModelOptions) -> "Finishing":
         mask = options.keep_missing
         bounded = _by_name(table, options.bounds or {}, "bounds")
+        _warn_of_unfilled_times(schema)
         return cls(
             None if mask is None else cell_mask(table, mask),
             read_delta(table, schema, options.delta),
@@ -51,10 +54,21 @@ class Finishing:
                 for column in schema.modelled
                 if column.type == "continuous"
                 and column.name not in bounded
+                and column.clock is None
                 and not (column_numbers(table, column.position) < 0).any()
             ),
             column_remarks(table, options),
+            {table.names[at]: kinds for at, kinds in kinds_by_column(table, mask).items()},
         )
+
+    def with_kinds_kept(self, table: Table) -> "Finishing":
+        """Return it for a table of new rows, in which the same kinds of gap stay empty."""
+        if self.keep_missing is not None or not self.kept_kinds:
+            return self
+        wanted = {
+            at: self.kept_kinds[x] for at, x in enumerate(table.names) if x in self.kept_kinds
+        }
+        return replace(self, keep_missing=kind_mask(table, wanted))
 
     def for_new_rows(self) -> "Finishing":
         """Return it without what belongs to the fitted rows."""
@@ -167,6 +181,15 @@ def negative_warning(counts: Mapping[str, int]) -> str:
         "If they are impossible, give a lower limit of 0 in `bounds`, a log or sqrt in "
         "`transforms`, or 'empirical' in `types`. Do not clip them: that biases the mean."
     )
+
+
+def _warn_of_unfilled_times(schema: Schema) -> None:
+    if names := [column.name for column in schema.columns if column.has_unfilled_times]:
+        warn(
+            f"The gaps in {listing(names)} stay missing, as dates and times are not modelled "
+            "unasked. To fill them, make each column 'continuous' in `types`; to leave them "
+            "without this note, name it in `exclude`."
+        )
 
 
 def unmodelled_columns(table: Table, options: ModelOptions) -> list[Hashable]:

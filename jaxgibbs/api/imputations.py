@@ -4,6 +4,7 @@ import operator
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.carrying import codebook_attrs, without_codebook
+from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.encoding import GapPlaces
+from jaxgibbs.tables.row_labels import has_row_labels, insert_row_labels
 
 if TYPE_CHECKING:
     from jaxgibbs.api.fit import Fit
@@ -41,7 +45,7 @@ class Imputations(Sequence):
     def __init__(
         self, fit: "Fit", table: Table, finishing: Finishing, draws: list[Draw], seed: int
     ) -> None:
-        self._attach(fit, table, finishing, draws, seed, {})
+        self._attach(fit, table, finishing.with_kinds_kept(table), draws, seed, {})
         self._warn_of_negatives(map(self._gaps, range(len(self))[: self._num_first]))
 
     def __len__(self) -> int:
@@ -70,12 +74,13 @@ class Imputations(Sequence):
     def stacked(self, include_original: bool = False) -> pd.DataFrame:
         """Return all tables in one pandas frame, after the columns `.imp` and `.id`, both from 1.
 
-        `include_original` puts the incomplete table first, as `.imp` 0, for R's `mice::as.mids`.
+        Row labels follow them, unless they are unnamed whole numbers. `include_original` puts the
+        incomplete table first, as `.imp` 0, for R's `mice::as.mids`.
         """
         frames = {0: self._table.to_pandas()} if include_original else {}
         for number, table in enumerate(self, 1):
             frames[number] = table if isinstance(table, pd.DataFrame) else _as_frame(table)
-        return stack_tables(frames)
+        return stack_tables(frames, self._table.codebook)
 
     def write(
         self,
@@ -84,6 +89,7 @@ class Imputations(Sequence):
         mean: bool = False,
         include_original: bool = False,
         safe_text: bool = False,
+        format: str | None = None,
     ) -> None:
         """Write the stacked tables, in the format that the path's ending names.
 
@@ -91,6 +97,8 @@ class Imputations(Sequence):
             mean: Write one table of posterior means and modes instead.
             include_original: Also write the incomplete table, as imputation 0.
             safe_text: In a text file, put an apostrophe before what a spreadsheet would run.
+            format: csv, csv2, tsv, whitespace, xlsx, parquet, feather, dta or sav, whatever the
+                ending.
         """
         from jaxgibbs.tables.files import write_table
 
@@ -99,7 +107,9 @@ class Imputations(Sequence):
                 "`mean` writes one table, so it cannot `include_original`. Choose one."
             )
         table = _as_frame(self.mean()) if mean else self.stacked(include_original)
-        write_table(table, path, safe_text=safe_text)
+        if mean:
+            _describe(table, self._table.codebook)
+        write_table(table, path, format=format, safe_text=safe_text)
 
     def cells(self, prob: float = 0.95, num_draws: int = 400) -> pd.DataFrame:
         """Return each imputed cell's row, column, posterior mean, sd and interval (low, high).
@@ -242,8 +252,8 @@ def mean_draws(fit: "Fit", cells: int) -> list[Draw]:
     return spread_draws(fit, min(max(wanted, _FEWEST_MEAN_DRAWS), _MOST_MEAN_DRAWS))
 
 
-def stack_tables(frames: Mapping[int, pd.DataFrame], first_row: int = 0) -> pd.DataFrame:
-    """Stack frames of the same rows under their `.imp` numbers; `.id` starts at first_row + 1."""
+def stack_tables(frames: Mapping[int, pd.DataFrame], book: Codebook) -> pd.DataFrame:
+    """Stack frames of the same rows under their `.imp` numbers. `book` describes each."""
     first = next(iter(frames.values()))
     if taken := [name for name in (".imp", ".id") if name in first.columns]:
         raise InputError(
@@ -253,9 +263,18 @@ def stack_tables(frames: Mapping[int, pd.DataFrame], first_row: int = 0) -> pd.D
     stacked = pd.concat(frames.values(), ignore_index=True)
     with warnings.catch_warnings():  # about the layout of a wide frame, which is no concern here
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-        stacked.insert(0, ".id", np.tile(np.arange(len(first)) + first_row + 1, len(frames)))
+        rows = np.tile(np.arange(len(first)), len(frames))
+        stacked.insert(0, ".id", rows + 1)
         stacked.insert(0, ".imp", np.repeat(list(frames), len(first)))
+        if has_row_labels(first.index, book):
+            insert_row_labels(stacked, first.index[rows], 2, ".rownames")
+    _describe(stacked, replace(book.for_copies(len(frames)), row_names=False))
     return stacked
+
+
+def _describe(completed: pd.DataFrame, book: Codebook) -> None:
+    """Imputing changes no meaning, so the table's codebook holds for the completed one."""
+    completed.attrs = without_codebook(completed.attrs) | codebook_attrs(completed, book)
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

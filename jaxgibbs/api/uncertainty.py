@@ -11,6 +11,7 @@ from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import whole_number
 from jaxgibbs.tables import as_table, locate_columns
+from jaxgibbs.tables.clocks import Clock, times_from_days
 
 if TYPE_CHECKING:
     from jaxgibbs.api.imputations import Imputations
@@ -119,10 +120,22 @@ def cell_table(
         parts.append(pd.DataFrame(places | {"mode": modes, "probability": shares}))
     cells = pd.concat([*parts, *derived.tables()]).sort_values(["row", "column"], ignore_index=True)
     if not by_position:
+        _as_times(cells, {where[c.name]: c.clock for c in schema.modelled if c.clock})
         labels = pd.Index(table.labels, tupleize_cols=False)
         cells["row"] = table.index.to_flat_index()[cells["row"]]
         cells["column"] = labels[cells["column"]]
     return cells
+
+
+def _as_times(cells: pd.DataFrame, clocks: dict[int, Clock]) -> None:
+    """Turn the figures of columns of dates or times, which are days, back into such."""
+    for position, clock in clocks.items():
+        rows = cells.index[cells["column"] == position]
+        for name in ("mean", "sd", "low", "high"):
+            days = cells.loc[rows, name].to_numpy(float)
+            times = pd.to_timedelta(days, "D") if name == "sd" else times_from_days(days, clock)
+            cells[name] = cells[name].astype(object)
+            cells.loc[rows, name] = pd.Series(times.to_numpy(object), rows, object)
 
 
 def _draws(imputations: "Imputations", count: int) -> Iterator[np.ndarray]:

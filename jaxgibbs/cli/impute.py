@@ -67,7 +67,9 @@ def command(
     """Fill a file's gaps m times, and write the tables stacked, with .imp and .id columns first."""
     from jaxgibbs.api.sampling import impute
     from jaxgibbs.cli.outputs import check_extra_output
-    from jaxgibbs.tables.files import check_output, write_table
+    from jaxgibbs.tables.carrying import codebook_of
+    from jaxgibbs.tables.files import check_output
+    from jaxgibbs.tables.row_labels import has_row_labels
 
     if mean and include_original:
         raise InputError("--mean writes one table, so it cannot --include-original. Choose one.")
@@ -97,18 +99,25 @@ def command(
         check_extra_output(report, "--report", file, output)
     source = read_and_warn(file, read_options)
     rows, columns = source.frame.shape
+    index = source.frame.index
+    columns += index.nlevels * has_row_labels(index, codebook_of(source.frame, by_column=False))
     shape = (rows, columns) if mean else (rows * (m + include_original), columns + 2)
     check_output(output, format=output_format, shape=shape)
 
     options = model_flags.keywords(source.frame, read_options.text) | run_options
     with _resumable(checkpoint):
         imputations = impute(source.frame, m, **options)
-        table = imputations.mean() if mean else imputations.stacked(include_original)
-        write_table(table, output, source=source, format=output_format, safe_text=safe_text)
+        imputations.write(
+            output,
+            mean=mean,
+            include_original=include_original,
+            safe_text=safe_text,
+            format=output_format,
+        )
     made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
     say(
         *fit_lines(file, source.notes, imputations.fit),
-        _filled_line(source.frame, table.iloc[-rows:, -columns:]),
+        _filled_line(source.frame, imputations[0]),
         f"Wrote {made} to {'standard output' if output == '-' else output}.",
     )
     if report is not None:

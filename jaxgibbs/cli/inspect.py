@@ -11,6 +11,7 @@ from jaxgibbs.cli.printing import printable, shortened
 if TYPE_CHECKING:
     import numpy as np
 
+    from jaxgibbs.tables import Schema
     from jaxgibbs.tables.files import ReadOptions
 
 _PATTERNS_SHOWN = 10
@@ -31,13 +32,17 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
     import numpy as np
 
     from jaxgibbs.errors import InputError, warn
+    from jaxgibbs.options import ModelOptions
     from jaxgibbs.tables import as_table, encode, infer_schema, table_warnings
     from jaxgibbs.tables.files import read_source
+    from jaxgibbs.tables.measures import declared_measures
+    from jaxgibbs.tables.missing_kinds import column_kinds
 
     source = read_source(file, options)
     try:
         table = as_table(source.frame)
-        schema = infer_schema(table, exclude=options.text)
+        measures = declared_measures(table, ModelOptions())
+        schema = infer_schema(table, exclude=options.text, measures=measures)
         matrix = encode(schema, table)
     except InputError:
         for message in source.warnings:  # they often name the flag that settles the error
@@ -48,7 +53,7 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
         "file": file,
         "format": source.format,
         "rows": schema.num_rows,
-        "notes": source.notes,
+        "notes": source.notes + _time_notes(schema),
         "columns": [
             {
                 "name": column.name,
@@ -58,6 +63,12 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
                 "missing": int(column.num_missing),
                 "missing_share": column.num_missing / schema.num_rows,
                 "levels": [str(level) for level in column.levels],
+                "label": table.codebook.variable_labels.get(column.name, ""),
+                "missing_kinds": [
+                    kind._asdict()
+                    for kind in column_kinds(table.codebook, column.name)
+                    if kind.cells
+                ],
             }
             for column in schema.columns
         ],
@@ -65,6 +76,12 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
         **_patterns(missing, names),
         "warnings": [*source.warnings, *schema.warnings, *table_warnings(matrix, names)],
     }
+
+
+def _time_notes(schema: "Schema") -> list[str]:
+    names = [column.name for column in schema.columns if column.has_unfilled_times]
+    note = f"Dates and times ({shortened(names)}) are filled only with --type COLUMN=continuous."
+    return [note] if names else []
 
 
 def _patterns(missing: "np.ndarray", names: list[str]) -> dict[str, Any]:
@@ -91,6 +108,13 @@ def _lines(report: dict[str, Any]) -> list[str]:
             f"{column['missing_share']:6.1%} missing  {column['reason']}"
             + (f": {shortened(column['levels'])}" if column["levels"] else "")
             for column in columns
+        ],
+        "Labels": [f"{printable(c['name']):<{width}}  {c['label']}" for c in columns if c["label"]],
+        "Kinds of missing": [
+            f"{printable(column['name']):<{width}}  {kind['cells']:>{len(f'{rows:,}')},}  "
+            f"{kind['code']}  {kind['label']}".rstrip()
+            for column in columns
+            for kind in column["missing_kinds"]
         ],
         f"Commonest patterns of gaps in modelled columns ({len(patterns)} of "
         f"{report['num_patterns']:,})": [

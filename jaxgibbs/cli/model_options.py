@@ -1,6 +1,7 @@
 """The flags that say how a table is modelled, and their translation into keywords of `sample`."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -41,14 +42,17 @@ _FLAGS = [
         Texts,
         "--derived",
         "COLUMN=EXPRESSION",
-        "Recompute its gaps from the others, as in 'bmi=kg/m**2'.",
+        "Recompute its gaps from the others, as in 'bmi=kg/m**2'. The expression is evaluated as "
+        "Python, so give only one that you trust.",
     ),
     Flag(
         "keep_missing",
         Texts,
         "--keep-missing",
         "COLUMN=CONDITION",
-        "Leave its gaps empty where this holds, as in 'income=age<16'. Alone: everywhere.",
+        "Leave its gaps empty where this holds ('income=age<16') or if they are of this kind "
+        "('income=.a'). A column or a kind alone: all its gaps. A condition is evaluated as "
+        "Python, so give only one that you trust.",
     ),
     Flag(
         "delta", Texts, "--delta", "COLUMN=SHIFT", "Shift imputed values; SHIFT:SCALE scales too."
@@ -79,6 +83,8 @@ class ModelFlags:
             if name in given:
                 pairs = self._pairs(name, frame)
                 options[name] = {column: parse(value, frame) for column, value in pairs}
+        if "keep_missing" in given:
+            options["keep_missing"] = self._kept_gaps(frame)
         if "prior" in given:
             options["prior"] = _prior(given["prior"])
         if "covariates" in given:
@@ -100,17 +106,38 @@ class ModelFlags:
             options["types"] = _all_empirical(frame, options)
         return options
 
-    def _pairs(self, name: str, frame: "pd.DataFrame") -> Iterator[tuple[str, str]]:
-        """Split each COLUMN=VALUE. Either side may hold an equals sign of its own."""
-        for entry in self.given.get(name, ()):
-            if name == "keep_missing" and entry in frame.columns:
-                yield entry, ""
-                continue
-            known = [str(column) for column in frame.columns if entry.startswith(f"{column}=")]
-            column = max(known, key=len) if known else entry.partition("=")[0].strip()
-            if "=" not in entry:
-                raise InputError(f"{FLAG_OF_OPTION[name]} is {entry!r}. Write {_FORMS[name]}.")
-            yield column, entry[entry.index("=", len(column)) + 1 :].strip()
+    def _kept_gaps(self, frame: "pd.DataFrame") -> dict[Any, Any]:
+        """Return a mask by column, of the gaps that any --keep-missing names."""
+        from jaxgibbs.tables import as_table, cell_mask
+        from jaxgibbs.tables.missing_kinds import names_a_kind
+
+        table, kept = as_table(frame), dict[Any, Any]()
+        for entry in self.given["keep_missing"]:
+            if entry in frame.columns:
+                masks = {entry: True}
+            elif names_a_kind(table, table.labels, entry):
+                masks = dict(zip(table.labels, cell_mask(table, entry).T, strict=True))
+            else:
+                column, text = _split("keep_missing", entry, frame)
+                if names_a_kind(table, [column], text):
+                    masks = {column: cell_mask(table, {column: text}).any(axis=1)}
+                else:
+                    masks = {column: _evaluated(text, frame, "--keep-missing") if text else True}
+            for column, mask in masks.items():
+                kept[column] = kept[column] | mask if column in kept else mask
+        return kept
+
+    def _pairs(self, name: str, frame: "pd.DataFrame") -> list[tuple[str, str]]:
+        return [_split(name, entry, frame) for entry in self.given.get(name, ())]
+
+
+def _split(name: str, entry: str, frame: "pd.DataFrame") -> tuple[str, str]:
+    """Split COLUMN=VALUE. Either side may hold an equals sign of its own."""
+    known = [str(column) for column in frame.columns if entry.startswith(f"{column}=")]
+    column = max(known, key=len) if known else entry.partition("=")[0].strip()
+    if "=" not in entry:
+        raise InputError(f"{FLAG_OF_OPTION[name]} is {entry!r}. Write {_FORMS[name]}.")
+    return column, entry[entry.index("=", len(column)) + 1 :].strip()
 
 
 def _prior(text: str) -> Any:
@@ -142,8 +169,15 @@ def _type(text: str, _: "pd.DataFrame") -> str | list[str]:
     return [level.strip() for level in text.split(",")] if "," in text else text
 
 
-def _bounds(text: str, _: "pd.DataFrame") -> tuple[float | None, ...]:
-    return tuple(_number(side, "--bounds") if side else None for side in _sides(text, "--bounds"))
+def _bounds(text: str, _: "pd.DataFrame") -> tuple[float | str | None, ...]:
+    return tuple(
+        side
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", side)
+        else _number(side, "--bounds")
+        if side
+        else None
+        for side in _sides(text, "--bounds")
+    )
 
 
 def _censored(text: str, frame: "pd.DataFrame") -> tuple[Any, ...]:
@@ -173,10 +207,6 @@ def _derived(text: str, frame: "pd.DataFrame") -> Callable:
     return lambda table: _evaluated(text, table, "--derived")
 
 
-def _condition(text: str, frame: "pd.DataFrame") -> Any:
-    return _evaluated(text, frame, "--keep-missing") if text else True
-
-
 def _formula(terms: tuple[str, ...], frame: "pd.DataFrame") -> str:
     return " + ".join(f"`{term}`" if term in frame.columns else term for term in terms)
 
@@ -200,7 +230,6 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "censored": _censored,
     "transforms": lambda text, _: text,
     "derived": _derived,
-    "keep_missing": _condition,
     "delta": _delta,
 }
 

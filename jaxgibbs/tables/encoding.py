@@ -8,8 +8,10 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.cells import column_numbers, column_values, is_marker, parse_number
+from jaxgibbs.tables.clocks import cells_like, column_days
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import ArrayTable, Table, as_table, listing
+from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column, named_kinds
 from jaxgibbs.tables.schema import Column, Schema
 
 
@@ -55,7 +57,10 @@ def decode_cells(
     """Do what `decode` does, given the rows of each modelled column's gaps and their values."""
     where, fills = locate_columns(schema, table), {}
     kept = None if keep_missing is None else cell_mask(table, keep_missing)
-    found = [_fill(column, *pair) for column, pair in zip(schema.modelled, cells, strict=True)]
+    found = [
+        _fill(column, table, where[column.name], *pair)
+        for column, pair in zip(schema.modelled, cells, strict=True)
+    ]
     constants = [c for c in schema.columns if c.type == "constant" and c.name in where]
     found += [_constant_fill(column, table, where[column.name]) for column in constants]
     for column, fill in zip((*schema.modelled, *constants), found, strict=True):
@@ -108,10 +113,15 @@ def locate_columns(schema: Schema, table: Table) -> dict[str, int]:
 def cell_mask(table: Table, mask: Any) -> np.ndarray:
     """Return `keep_missing` as booleans shaped (rows, all columns of the table).
 
-    It may be an array of the table's shape, or a frame or dict with only some of its columns."""
-    result = np.zeros((table.num_rows, table.num_columns), dtype=bool, order="F")
+    It may be an array of the table's shape, or a frame or dict with only some of its columns.
+    Kinds of missing may stand for the whole mask, or for a column's."""
+    result = kind_mask(table, kinds_by_column(table, mask))
+    if named_kinds(mask):
+        return result
     if isinstance(mask, Mapping):
         for label, flags in mask.items():
+            if named_kinds(flags):
+                continue
             flags = [flags] * table.num_rows if np.ndim(flags) == 0 else flags
             positions = table.positions(label, "keep_missing")
             result[:, positions] = _flags(table, as_table(flags), 0)[:, None]
@@ -154,6 +164,8 @@ def _one_row_hint(table: Table) -> str:
 
 
 def encode_column(column: Column, table: Table, position: int) -> np.ndarray:
+    if column.clock:
+        return column_days(table, position, column.clock)
     if not column.is_category:
         return column_numbers(table, position)
     found = column_values(table, position)
@@ -182,10 +194,14 @@ def _constant_fill(column: Column, table: Table, position: int) -> Fill:
     return Fill(rows, np.fromiter([column.value], object).repeat(len(rows)))
 
 
-def _fill(column: Column, rows: np.ndarray, values: np.ndarray) -> Fill:
+def _fill(
+    column: Column, table: Table, position: int, rows: np.ndarray, values: np.ndarray
+) -> Fill:
     values = values.astype(np.float64, copy=False)
     if (unknown := np.isnan(values)).any():
         rows, values = rows[~unknown], values[~unknown]
+    if column.clock:
+        return Fill(rows, cells_like(values, table, position, column.clock))
     if not column.is_category:
         return Fill(rows, values)
     if not np.isin(values, np.arange(len(column.levels))).all():

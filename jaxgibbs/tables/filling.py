@@ -1,5 +1,6 @@
 """Write values into the gaps of a column, keeping its type wherever the type can hold them."""
 
+import datetime as dt
 from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
@@ -55,6 +56,10 @@ def fill_pandas(column: pd.Series, fill: Fill) -> pd.Series:
     if not _suits(dtype, fill) and column.isna().all():
         values = pd.Series(fill.values.tolist(), index=fill.rows)
         return values.reindex(pd.RangeIndex(len(column)))
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        array = column.array.copy()
+        array[fill.rows] = pd.array(fill.values, dtype=dtype)
+        return pd.Series(array, copy=False)
     if isinstance(dtype, np.dtype):
         cells = fill_numpy(column.to_numpy()[:, None], {0: fill})[:, 0]
         return pd.Series(cells, dtype=cells.dtype, copy=False)
@@ -102,6 +107,8 @@ def fill_polars(series: Any, fill: Fill) -> Any:
 
 def _holding_dtype(dtype: np.dtype, values: np.ndarray) -> np.dtype:
     """Return `dtype` if it can hold the values, or else float64, or else object."""
+    if dtype.kind in "mM" and values.dtype == object:
+        return dtype
     if dtype.kind not in "biufV":
         return np.dtype(object)
     try:
@@ -125,6 +132,8 @@ def _suits(dtype: Any, fill: Fill) -> bool:
         return dtype.kind == "b"
     if isinstance(first, int | float | Decimal):
         return dtype.kind in "iuf"
+    if dtype.kind in "mM":
+        return isinstance(first, dt.date if dtype.kind == "M" else dt.timedelta)
     return isinstance(first, str) and pd.api.types.is_string_dtype(dtype)
 
 
@@ -176,6 +185,8 @@ def _arrow_values(column: Any, fill: Fill) -> Any:
     held = column.type
     natural = pa.array(fill.values if fill.is_numbers else fill.values.tolist())
     empty = column.is_null(nan_is_null=True).false_count == 0
+    if pa.types.is_temporal(held) and pa.types.is_temporal(natural.type):
+        return natural.cast(held, safe=False)
     if pa.types.is_decimal(held):
         with suppress(pa.ArrowException):
             if held.scale > 0 or not (fill.values.astype(float) % 1).any():

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.carrying import codebook_of
+from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.filling import (
     Fill,
     copy_in_order,
@@ -39,6 +41,11 @@ class Table(ABC):
     def index(self) -> pd.Index:
         """The row labels: pandas' index, or else the positions."""
         return pd.RangeIndex(self.num_rows)
+
+    @cached_property
+    def codebook(self) -> Codebook:
+        """What its file declared and is still true of it. Only a pandas frame carries any."""
+        return Codebook()
 
     @abstractmethod
     def column(self, position: int) -> pd.Series:
@@ -74,6 +81,14 @@ class PandasTable(Table):
         self.series_name = name
         labelled = not frame.columns.equals(pd.RangeIndex(frame.shape[1]))
         super().__init__("pandas", frame, frame.columns.tolist(), flat, labelled)
+
+    @cached_property
+    def codebook(self) -> Codebook:
+        return codebook_of(self.data)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Once pickled, the `attrs` could no longer follow what was done since reading.
+        return vars(self) | {"codebook": self.codebook}
 
     @property
     def index(self) -> pd.Index:

@@ -10,12 +10,16 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import limits
 from jaxgibbs.tables.cells import Distinct, column_numbers, column_values, distinct, parse_number
+from jaxgibbs.tables.clocks import DATE_TEXT, Clock, column_days, find_clock
 from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.time_formats import is_time_format
 
 ColumnType = Literal[
     "continuous", "empirical", "binary", "ordinal", "nominal",
     "constant", "empty", "passed", "conditioned",
 ]  # fmt: skip
+
+TIME_REASON = "date or time"
 
 _HEAD = 1000  # values that are looked at before any pass over a whole column
 _ENOUGH_FOR_BINARY = 10  # fewer measurements can take two values by chance
@@ -27,13 +31,6 @@ _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_]|^(seqn|index|row[._]?names?|unnamed: 0)$)|[a-z]I[Dd]$"
 )
 _ID_TEXT = re.compile(r"0\d+|\d{16,}")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|(19|20)\d\d[-/](0[1-9]|1[0-2])"
-    rf"|(\d\d?[- ]?)?{_MONTH}[- ]?(\d\d?,? )?(\d\d){{1,2}})([T ,]+\d\d?:\d\d.*)?"
-    r"|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?",
-    re.IGNORECASE,
-)
 _FORMATTED_NUMBER = re.compile(r"[-+]?[$€£]? ?\d[\d,.]* ?[%€]?")
 
 
@@ -43,15 +40,21 @@ class Finding(NamedTuple):
     num_missing: int
     levels: tuple = ()  # for a constant, its one value
     warning: str | None = None  # the rest of a sentence that starts with the column's name
+    clock: Clock | None = None
 
 
-def infer_column(table: Table, position: int) -> Finding:
-    """Choose a type for a column that no option names."""
-    column = table.column(position)
-    if column.dtype.kind in "iuf":
-        return _infer_numbers(table, position)
-    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return left_out(column, "passed", "date or time")
+def infer_column(table: Table, position: int, measure: Any = None) -> Finding:
+    """Choose a type for a column that no option names. A file may have declared its `measure`."""
+    column, book = table.column(position), table.codebook
+    display = book.display_formats.get(str(table.labels[position]), "")
+    if column.dtype.kind in "iuf" and not is_time_format(book.format, display):
+        finding = _infer_numbers(table, position)
+        if measure and finding.type == "continuous":
+            found = _sorted(column_values(table, position))
+            return _categories(found, measure, "the file's measure level")
+        return finding
+    if column.dtype.kind in "iufmM" or isinstance(column.dtype, pd.PeriodDtype):
+        return left_out(column, "passed", TIME_REASON)
     try:
         found = distinct(column)
     except (TypeError, NotImplementedError):
@@ -175,6 +178,13 @@ def _infer_numbers(table: Table, position: int) -> Finding:
 
 
 def _declare_numbers(table: Table, position: int, wanted: ColumnType) -> Finding:
+    if clock := find_clock(table, position):
+        days = column_days(table, position, clock)
+        if np.fmin.reduce(days) < np.fmax.reduce(days):
+            reason = f"set by `types`; in days, and filled to the {clock.step}"
+            return Finding(wanted, reason, _count_missing(days), clock=clock)
+        found = column_values(table, position).without_markers()
+        return _categories(Distinct(np.minimum(found.codes, 0), found.values[:1]), wanted, "")
     numbers = column_numbers(table, position)
     if _has_huge_integers(table.column(position), numbers):
         raise InputError(
@@ -244,11 +254,11 @@ def _infer_objects(table: Table, position: int, found: Distinct) -> Finding:
         return _infer_numbers(table, position)
     if not held <= {str, int, float, bool, Decimal}:
         dates = any(hasattr(kind, "strftime") or hasattr(kind, "total_seconds") for kind in held)
-        return _passed(found, "date or time" if dates else "neither numbers nor text")
+        return _passed(found, TIME_REASON if dates else "neither numbers nor text")
     head = Distinct(found.codes[:0], found.values[:_HEAD]).without_markers().values
     texts = [str(value).strip() for value in head]
-    if sum(_DATE.fullmatch(text) is not None for text in texts) > 0.8 * len(texts):
-        return _passed(found, "date or time")
+    if sum(DATE_TEXT.fullmatch(text) is not None for text in texts) > 0.8 * len(texts):
+        return _passed(found, TIME_REASON)
     if any(parse_number(text) is not None for text in texts) and (
         finding := _infer_numeric_text(table, position, found.without_markers())
     ):

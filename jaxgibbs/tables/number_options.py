@@ -1,6 +1,7 @@
 """Read and check `bounds`, `transforms` and `censored`, the options of columns of numbers."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables.cells import column_numbers
+from jaxgibbs.tables.clocks import as_days
+from jaxgibbs.tables.encoding import encode_column
 from jaxgibbs.tables.frames import Table, listing
 from jaxgibbs.tables.margins import TRANSFORM_RANGES, Margin, Transform, fit_scores, fit_transform
 from jaxgibbs.tables.schema import Column, Schema
@@ -25,9 +28,16 @@ def read_margins(
     bounds, transforms, censored = (
         _by_position(table, schema, options, name) for name in _EXAMPLES
     )
-    limits = {position: _limits(table.names[position], pair) for position, pair in bounds.items()}
-    for position, pair in limits.items():
-        check_range(table, table.names[position], column_numbers(table, position), pair)
+    limits = {}
+    for position, pair in bounds.items():
+        column = schema.columns[position]
+        limits[position] = _limits(column.name, _in_days(column, pair) if column.clock else pair)
+        numbers = (
+            encode_column(column, table, position)
+            if column.clock
+            else column_numbers(table, position)
+        )
+        check_range(table, column.name, numbers, limits[position])
     margins, intervals, warnings = {}, {}, []
     for j, column in enumerate(schema.modelled):
         values, position = matrix[:, j], column.position
@@ -122,6 +132,23 @@ def _pair(name: str, given: Any, option: str) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
+def _in_days(column: Column, given: Any) -> tuple[float | None, ...]:
+    """Bounds of dates are dates; those of times and durations may be numbers of days too."""
+    assert column.clock
+    pair, dated = _pair(column.name, given, "bounds"), column.clock.kind in ("date", "datetime")
+    numbers = [isinstance(side, Real) for side in pair]
+    with suppress(TypeError, ValueError):
+        if not (dated and any(numbers)):
+            return tuple(
+                side if side is None or number else as_days(side, column.clock)
+                for side, number in zip(pair, numbers, strict=True)
+            )
+    raise InputError(
+        f"`bounds` gives column {column.name!r} {given!r}, but it holds a {column.clock.kind} in "
+        "each row. Give two of those, such as '2024-12-31' or '08:30:00', or None for an open side."
+    )
+
+
 def _limits(name: str, given: Any) -> tuple[float, float]:
     pair = _pair(name, given, "bounds")
     low, high = (
@@ -149,6 +176,11 @@ def _intervals(
 ) -> np.ndarray:
     """Return the intervals (2, n) of censored cells, cut to `limits`, and NaN for the others."""
     pair = _pair(column.name, given, "censored")
+    if column.clock:
+        raise InputError(
+            f"`censored` names {column.name!r}, which holds dates or times. Turn it and its "
+            "intervals into numbers of days."
+        )
     sides = np.stack([_side(table, column.name, *both) for both in zip(pair, _OPEN, strict=True)])
     censored = np.isnan(values) & (sides != np.array(_OPEN)[:, None]).any(axis=0)
     lower, upper = np.maximum(sides[0], limits[0]), np.minimum(sides[1], limits[1])

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.carrying import codebook_attrs, codebook_of, without_codebook
 from jaxgibbs.tables.frames import ArrayTable, ArrowTable, PandasTable, PolarsTable, Table
 from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
 
@@ -99,9 +100,10 @@ def _load_numpy(record: Mapping[str, Any], blobs: Mapping[str, Any]) -> np.ndarr
 
 
 def _save_pandas(table: PandasTable, blobs: Blobs) -> Record:
-    attrs = scalar_to_json({})
+    own = codebook_attrs(table.data, table.codebook)
+    attrs = scalar_to_json(own)
     with suppress(InputError):  # notes of other tools are no reason to lose a fit
-        attrs = scalar_to_json(table.data.attrs)
+        attrs = scalar_to_json(without_codebook(table.data.attrs) | own)
     return {
         "columns": [_save_values(table.column(j), blobs) for j in range(table.num_columns)],
         "labels": _save_index(table.data.columns, blobs),
@@ -116,6 +118,7 @@ def _load_pandas(record: Mapping[str, Any], blobs: Mapping[str, Any]) -> Table:
     frame.index = _load_index(record["index"], blobs)
     frame.columns = _load_index(record["labels"], blobs)
     frame.attrs = scalar_from_json(record["attrs"])
+    frame.attrs |= codebook_attrs(frame, codebook_of(frame))
     return PandasTable(frame, record["flat"], scalar_from_json(record["name"]))
 
 

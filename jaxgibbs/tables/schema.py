@@ -8,8 +8,16 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import limits
+from jaxgibbs.tables.clocks import Clock
 from jaxgibbs.tables.frames import Table, listing
-from jaxgibbs.tables.inference import ColumnType, Finding, declare_column, infer_column, left_out
+from jaxgibbs.tables.inference import (
+    TIME_REASON,
+    ColumnType,
+    Finding,
+    declare_column,
+    infer_column,
+    left_out,
+)
 from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
 
 CATEGORY_TYPES = ("binary", "ordinal", "nominal")
@@ -25,6 +33,7 @@ class Column:
     reason: str
     levels: tuple = ()  # of a category: those observed, in the order of their codes
     value: Any = None  # of a constant
+    clock: Clock | None = None  # of dates or times that are modelled as days
 
     @property
     def is_modelled(self) -> bool:
@@ -34,9 +43,15 @@ class Column:
     def is_category(self) -> bool:
         return self.type in CATEGORY_TYPES
 
+    @property
+    def has_unfilled_times(self) -> bool:
+        return self.reason == TIME_REASON and self.num_missing > 0
+
     def notes(self, remark: str | None) -> list[str]:
         """Say why it has its type, and then what options did with it."""
         reason = self.reason + (f": {listing(self.levels, 6)}" if self.levels else "")
+        if self.has_unfilled_times:
+            reason += ", whose gaps stay unless `types` makes it continuous"
         if not remark:
             return [reason]
         return [remark] if self.type == "conditioned" else [reason, remark]
@@ -81,6 +96,7 @@ class Schema:
                 **column
                 | {"levels": tuple(map(scalar_from_json, column["levels"]))}
                 | {"value": scalar_from_json(column["value"])}
+                | {"clock": Clock(*column["clock"]) if column.get("clock") else None}
             )
             for column in record["columns"]
         )
@@ -93,11 +109,13 @@ def infer_schema(
     types: Mapping[Any, Any] | str | None = None,
     exclude: Iterable[Hashable] = (),
     conditioned: Iterable[Hashable] = (),
+    measures: Mapping[int, str] | None = None,
 ) -> Schema:
     """Choose each column's type. The caller issues the schema's `warnings`.
 
     `types` maps a label to a type, or to an ordinal column's levels in order; the one string
-    "empirical" applies to every continuous column. `conditioned` columns are left to the caller."""
+    "empirical" applies to every continuous column. `conditioned` columns are left to the caller.
+    `measures` are those of `declared_measures`, for a model that takes categories."""
     wanted = wanted_types(table, types)
     excluded = _positions(table, exclude, "exclude")
     given = _positions(table, conditioned, "covariates`, `cluster` or `by")
@@ -115,7 +133,7 @@ def infer_schema(
         elif position in wanted:
             finding = declare_column(table, position, wanted[position])
         else:
-            finding = infer_column(table, position)
+            finding = infer_column(table, position, (measures or {}).get(position))
         if isinstance(types, str) and finding.type == "continuous":
             finding = finding._replace(type="empirical")
         columns.append(_column(name, position, finding))
@@ -128,7 +146,9 @@ def infer_schema(
 
 def _column(name: str, position: int, found: Finding) -> Column:
     levels, value = ((), found.levels[0]) if found.type == "constant" else (found.levels, None)
-    return Column(name, position, found.type, found.num_missing, found.reason, levels, value)
+    return Column(
+        name, position, found.type, found.num_missing, found.reason, levels, value, found.clock
+    )
 
 
 def _positions(table: Table, labels: Any, option: str) -> set[int]:

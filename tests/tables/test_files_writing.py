@@ -1,4 +1,5 @@
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -8,7 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxgibbs.api.imputations import stack_tables
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.tables import as_table
 from jaxgibbs.tables.files import atomic_path, check_output, read_source, write_table
 from jaxgibbs.tables.files.spelling import is_word
 
@@ -40,10 +43,7 @@ def cells(frame):
 
 
 def stacked(frame, m=2):
-    copies = pd.concat([frame] * m, ignore_index=True)
-    copies.insert(0, ".id", np.tile(np.arange(len(frame)) + 1, m))
-    copies.insert(0, ".imp", np.repeat(np.arange(m) + 1, len(frame)))
-    return copies
+    return stack_tables(dict.fromkeys(range(1, m + 1), frame), as_table(frame).codebook)
 
 
 @pytest.mark.parametrize("format", FORMATS)
@@ -79,9 +79,9 @@ def test_whole_numbers_are_written_without_a_point(capsysbinary):
 def test_row_names_and_repeated_names_come_back(tmp_path):
     (path := tmp_path / "in.csv").write_text(",a,a\nr,1,2\ns,3,4\n")
     source, out = read_source(path), tmp_path / "out.csv"
-    write_table(source.frame, out, source=source)
+    write_table(source.frame, out)
     assert out.read_text() == path.read_text()
-    write_table(stacked(source.frame), out, source=source)
+    write_table(stacked(source.frame), out)
     assert out.read_text().splitlines()[::4] == [".imp,.id,.rownames,a,a", "2,2,s,3,4"]
 
 
@@ -89,7 +89,7 @@ def test_row_names_and_repeated_names_come_back(tmp_path):
 def test_labels_and_missing_codes_are_kept(shared_data, tmp_path, name, label):
     path, out = shared_data / "wild" / name, tmp_path / name
     source = read_source(path)
-    write_table(stacked(source.frame), out, source=source)
+    write_table(stacked(source.frame), out)
     read = pyreadstat.read_sav if name.endswith("sav") else pyreadstat.read_dta
     (before, old), (after, new) = read(path, user_missing=True), read(out, user_missing=True)
     assert after[label].tolist() == before[label].tolist() * 2
@@ -105,7 +105,7 @@ def test_a_missing_code_never_hides_an_imputed_value(tmp_path):
     pyreadstat.write_sav(pd.DataFrame({"x": [1.5, -9, 2]}), path, missing_ranges=ranges)
     source = read_source(path)
     with pytest.warns(DataWarning, match="missing codes"):
-        write_table(source.frame.fillna(-1.25), path, source=source)
+        write_table(source.frame.fillna(-1.25), path)
     assert read_source(path).frame["x"].tolist() == [1.5, -1.25, 2]
 
 
@@ -134,6 +134,51 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(InputError, match="'note'"):
         write_table(pd.DataFrame({"note": ["x" * 40_000]}), path)
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+
+
+def test_a_workbook_past_the_size_of_a_plain_zip_is_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(zipfile, "ZIP64_LIMIT", 10_000)
+    table = pd.DataFrame({"x": np.arange(1000) / 7})
+    write_table(table, path := tmp_path / "t.xlsx")
+    monkeypatch.undo()
+    assert zipfile.ZipFile(path).getinfo("xl/worksheets/sheet1.xml").file_size > 10_000
+    assert cells(read_source(path).frame) == cells(table)
+
+
+@pytest.mark.parametrize("format", ["xls", "ods", "xpt", "sas7bdat"])
+def test_a_format_that_is_only_read_is_refused(tmp_path, format):
+    with pytest.raises(InputError, match="Cannot write"):
+        check_output(tmp_path / "out", format=format)
+
+
+@pytest.mark.parametrize(
+    ("index", "header", "first"),
+    [
+        (pd.Index(["p1", "p2"]), ".rownames,x", "p1,5"),
+        (pd.Index([7, 3], name="patient"), "patient,x", "7,5"),
+        (
+            pd.MultiIndex.from_arrays([["a", "b"], [1, 2]], names=["site", None]),
+            "site,.rownames2,x",
+            "a,1,5",
+        ),
+        (pd.to_datetime(["2020-01-02", "2020-01-03"]), ".rownames,x", "2020-01-02,5"),
+        (pd.Index([8, 9], name="x"), ".rownames,x", "8,5"),
+        (pd.Index([5, 6], name="x"), "x", "5"),
+        (pd.Index([7, 3]), "x", "5"),
+    ],
+)
+def test_row_labels_are_written_unless_left_over(tmp_path, index, header, first):
+    table, path = pd.DataFrame({"x": [5, 6]}, index), tmp_path / "t.csv"
+    write_table(stacked(table), path)
+    assert path.read_text().splitlines()[:2] == [f".imp,.id,{header}", f"1,1,{first}"]
+    write_table(table, path)
+    assert path.read_text().splitlines()[1] == first
+
+
+def test_the_mark_the_separator_and_numbered_rows_come_back(tmp_path):
+    (path := tmp_path / "in.txt").write_text("\ufeff\ta\tb\n4\t1\t2\n9\t3\t4\n", encoding="utf-8")
+    write_table(read_source(path).frame, out := tmp_path / "out.txt")
+    assert out.read_bytes() == path.read_bytes()
 
 
 def test_replacing_a_file_keeps_its_mode_and_links(tmp_path):

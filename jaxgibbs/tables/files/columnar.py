@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxgibbs.tables.files.formats import check_size
 from jaxgibbs.tables.files.read_options import ReadOptions
 from jaxgibbs.tables.files.records import Log, Source
+from jaxgibbs.tables.times import read_times
 
 
 def read_columnar(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
@@ -32,7 +35,16 @@ def _parquet(data: bytes, options: ReadOptions) -> pa.Table:
 
     file = parquet.ParquetFile(pa.BufferReader(data))
     check_size(8 * file.metadata.num_rows * file.metadata.num_columns, options, packed=True)
-    return file.read()
+    table = file.read()
+    # Spark's INT96 is read as nanoseconds, in which a date such as 9999-12-31 silently wraps.
+    stamps = {column.path for column in file.schema if column.physical_type == "INT96"}
+    for j, name in enumerate(table.column_names):
+        if name in stamps:
+            coarse = parquet.ParquetFile(pa.BufferReader(data), coerce_int96_timestamp_unit="us")
+            wide = coarse.read([name])[name]
+            if pc.any(pc.greater(pc.abs(wide.cast(pa.int64())), 2**63 // 1000 - 1)).as_py():
+                table = table.set_column(j, name, wide)
+    return table
 
 
 def _feather(data: bytes, options: ReadOptions) -> pa.Table:
@@ -53,16 +65,22 @@ def _feather(data: bytes, options: ReadOptions) -> pa.Table:
     return pa.Table.from_batches(batches, reader.schema)
 
 
-def _mixes_text(column: pd.Series) -> bool:
+def _of_one_type(column: pd.Series) -> pd.Series:
+    """Arrow refuses text among numbers, and would cut the hours off times among dates."""
     kinds = set(map(type, column.dropna()))
-    return str in kinds and len(kinds) > 1
+    if len(kinds) > 1 and str in kinds:
+        return column.astype("string")
+    times = read_times(column) if len(kinds) > 1 else None
+    return column if times is None else times.to_series().set_axis(column.index)
 
 
 def write_columnar(frame: pd.DataFrame, path: Path, format: str) -> None:
     from pyarrow import parquet
 
-    mixed = [n for n, c in frame.items() if c.dtype == object and _mixes_text(c)]
-    table = pa.Table.from_pandas(frame.astype(dict.fromkeys(mixed, "string")))
+    frame = frame.copy(deep=False)
+    for name in frame.columns[frame.dtypes == np.dtype(object)]:
+        frame[name] = _of_one_type(frame[name])
+    table = pa.Table.from_pandas(frame)
     if format == "parquet":
         parquet.write_table(table, path)
     else:

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from jaxgibbs.tables.carrying import codebook_attrs, codebook_of
+from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.files.spelling import Style
 
 FilePath = str | os.PathLike[str]
@@ -35,20 +36,8 @@ class Log:
 
 
 @dataclass(frozen=True)
-class Codebook:
-    """What a Stata or SPSS file declares about its columns, by column name."""
-
-    variable_labels: dict[str, str] = field(default_factory=dict)
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
-    missing_ranges: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # SPSS
-    measures: dict[str, str] = field(default_factory=dict)  # SPSS
-    display_formats: dict[str, str] = field(default_factory=dict)
-    file_label: str = ""
-
-
-@dataclass(frozen=True)
 class Source:
-    """A table as read, with what is needed to write it back. Row names are the frame's index."""
+    """A table as read. Row names are the frame's index, and its `attrs` get what writing needs."""
 
     frame: pd.DataFrame
     format: str  # a key of formats.FORMATS
@@ -57,6 +46,19 @@ class Source:
     codebook: Codebook = field(default_factory=Codebook)
     repeated_names: dict[str, str] = field(default_factory=dict)  # in the frame -> in the file
     byte_order_mark: bool = False
+
+    def __post_init__(self) -> None:
+        index = self.frame.index
+        book = replace(
+            self.codebook,
+            format=self.format,
+            repeated_names=self.repeated_names,
+            byte_order_mark=self.byte_order_mark,
+            row_names=not index.equals(pd.RangeIndex(len(index))),
+        )
+        # A Parquet file may have brought the codebook of the file that it was made from.
+        if self.format not in ("parquet", "feather") or not codebook_of(self.frame).columns:
+            self.frame.attrs |= codebook_attrs(self.frame, book)
 
 
 def listed(values: Iterable[object], most: int = 5) -> str:

@@ -12,6 +12,7 @@ from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables.files.dialect import FORMAT_SEPARATORS, WHITESPACE
 from jaxgibbs.tables.files.records import listed
 from jaxgibbs.tables.files.spelling import ANY_NUMBER
+from jaxgibbs.tables.times import Times, read_times
 
 _BLOCK_CELLS = 1_000_000
 _FORMULA = r"^(\s*=|\s*[-+@]+[^-+@]|[\t\r])"
@@ -36,6 +37,8 @@ def write_text(
             cells = _numbers(column)
             cells = pc.replace_substring(cells, ".", ",") if format == "csv2" else cells
             return cells.fill_null(gap)
+        if (times := read_times(column)) is not None:
+            return _quoted(_times(column, times), sep).fill_null(gap)
         try:
             cells = pa.array(column.astype("string").to_numpy(object, na_value=None), _TEXT)
         except UnicodeDecodeError:
@@ -78,6 +81,15 @@ def _numbers(column: pd.Series) -> pa.Array:
     return pc.if_else(
         large, pa.array(np.where(large, values, 0).astype(np.int64)).cast(_TEXT), cells
     )
+
+
+def _times(column: pd.Series, times: Times) -> pa.Array:
+    """Arrow's types are spelled as pandas' are. A zone's own column knows its repeated hour."""
+    column = column if times.zone else times.to_series()
+    cells = pa.array(column.astype("string").to_numpy(object, na_value=None), _TEXT)
+    for digits in (1, 2, 3):  # pandas leaves early years short, and they would be read as days
+        cells = pc.replace_substring_regex(cells, rf"^(\d{{{digits}}}-\d\d-)", r"0\1")
+    return cells
 
 
 def _looks_like_formula(cells: pa.Array) -> pa.Array:

@@ -2,12 +2,15 @@
 
 import datetime
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.tables.times import read_times
 
 MAX_ROWS, MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767
 _TIME_FORMATS = {
@@ -28,7 +31,9 @@ class _Exact(float):
 def write_workbook(frame: pd.DataFrame, path: Path) -> None:
     import xlsxwriter
 
-    with xlsxwriter.Workbook(path, {"constant_memory": True}) as book:
+    # The sheet is spelled out in full before it is packed, so that goes on the output's disk.
+    settings = {"constant_memory": True, "use_zip64": True, "tmpdir": str(path.parent)}
+    with _disk_errors(), xlsxwriter.Workbook(path, settings) as book:
         sheet = book.add_worksheet()
         styles = {kind: book.add_format({"num_format": f}) for kind, f in _TIME_FORMATS.items()}
         sheet.freeze_panes(1, 0)
@@ -47,9 +52,23 @@ def write_workbook(frame: pd.DataFrame, path: Path) -> None:
                     )
 
 
+@contextmanager
+def _disk_errors() -> Iterator[None]:
+    from xlsxwriter.exceptions import FileCreateError
+
+    try:
+        yield
+    except FileCreateError as error:
+        raise error.args[0] from error  # the OSError, which `atomic_path` explains
+
+
 def _cells(column: pd.Series) -> list[Any]:
-    if pd.api.types.is_datetime64_dtype(column) and not (column > column.dt.normalize()).any():
-        column = column.dt.date
+    if (times := read_times(column)) is not None:
+        plain = times.kind == "datetime" and times.zone is None and not times.period
+        if plain and (times.seen == times.seen.astype("M8[D]")).all():
+            column = times._replace(kind="date").to_series()
+        elif times.zone is None:
+            column = times.to_series()
     return column.astype(object).where(column.notna(), None).tolist()
 
 
@@ -64,6 +83,7 @@ def _write_cell(sheet: Any, i: int, j: int, cell: Any, styles: dict[Any, Any]) -
     ):
         return sheet.write_number(i, j, _Exact(cell))
     kind = next((kind for kind in styles if isinstance(cell, kind)), None)
-    if kind and not getattr(cell, "tzinfo", None) and getattr(cell, "year", 1901) > 1900:
+    shown = getattr(cell, "year", 1901) > 1900 and getattr(cell, "days", 0) >= 0
+    if kind and shown and not getattr(cell, "tzinfo", None):
         return sheet.write_datetime(i, j, cell, styles[kind])
     return sheet.write_string(i, j, str(cell))

@@ -33,7 +33,7 @@ class Destination:
     ) -> "Destination":
         """Raise InputError now if the output could not be written later."""
         target, origin = (Path(part).expanduser().resolve() for part in (path, source))
-        format = output_format(path, format, None) if format or target.suffix else "parquet"
+        format = output_format(path, format) if format or target.suffix else "parquet"
         special = target.exists() and not (target.is_file() or target.is_dir())
         if path == STANDARD_STREAM or special or format not in ("parquet", *TEXT_FORMATS):
             raise InputError(
