@@ -77,14 +77,14 @@ def test_a_term_that_separates_some_rows_gets_a_warning(imputations):
 
 def test_stacked_tables_follow_mice(data, imputations, tmp_path):
     stacked = imputations.stacked(include_original=True)
-    assert list(stacked) == [".imp", ".id", *data]
+    assert list(stacked) == [".imp", ".id", ".rownames", *data]
     assert stacked[".imp"].tolist() == np.repeat(range(6), 200).tolist()
     assert stacked[".id"].tolist() == [*range(1, 201)] * 6
-    assert_allclose(stacked.iloc[:, 2:], np.vstack([data, *imputations]), rtol=0)
+    assert_allclose(stacked.iloc[:, 3:], np.vstack([data, *imputations]), rtol=0)
     imputations.write(tmp_path / "long.parquet")
     assert_frame_equal(pd.read_parquet(tmp_path / "long.parquet"), imputations.stacked())
     from_polars = jg.impute(pl.from_pandas(data), m=5, seed=1).stacked()
-    assert_frame_equal(from_polars, imputations.stacked())
+    assert_frame_equal(from_polars, imputations.stacked().drop(columns=".rownames"))
     with pytest.raises(jg.InputError, match=r"already has a column '\.id'"):
         imputations.fit.impute(2, data.assign(**{".id": 1})).stacked()
 
@@ -326,7 +326,7 @@ def test_analyze_command_gives_the_pooled_and_the_complete_case_fit(cli, data, t
 
 def test_writing_takes_the_keywords_of_streamed_imputations(imputations, data, tmp_path):
     imputations.write(path := tmp_path / "out.parquet", mean=True)
-    assert_frame_equal(pd.read_parquet(path), imputations.mean().reset_index(drop=True))
+    assert_frame_equal(pd.read_parquet(path), imputations.mean())
     imputations.write(path, include_original=True)
     assert_frame_equal(pd.read_parquet(path), imputations.stacked(include_original=True))
     with pytest.raises(jg.InputError, match="Choose one"):

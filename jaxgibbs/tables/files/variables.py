@@ -14,7 +14,7 @@ from jaxgibbs.errors import warn
 from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.files.formats import FORMATS
 from jaxgibbs.tables.missing_kinds import spelled
-from jaxgibbs.tables.time_formats import is_time_format, numbers_from_times, within_a_day
+from jaxgibbs.tables.time_formats import numbers_from_times, within_a_day
 from jaxgibbs.tables.times import Times, read_times
 
 _NUMBERS = ("floating", "boolean", "mixed-integer-float", "decimal", "empty")
@@ -123,7 +123,7 @@ def _from_categories(
 def _with_display(variable: Variable, display: str, format: str) -> Variable:
     """Keep the file's display format, if it is still one for this type of values."""
     for_text = re.fullmatch(r"%[-~]?\d+s|A(?:HEX)?(\d+)", display)
-    if bool(for_text) != variable.is_text or (variable.is_text and is_time_format(format, display)):
+    if bool(for_text) != variable.is_text:
         return variable
     if for_text and format == "sav":  # its text is as wide as the widest cell, and padded anyway
         values = variable.values.copy()

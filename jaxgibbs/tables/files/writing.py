@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.carrying import codebook_attrs, codebook_of
+from jaxgibbs.tables.carrying import codebook_attrs, codebook_of, without_codebook
 from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.files.atomic import atomic_path, check_writable
 from jaxgibbs.tables.files.columnar import write_columnar
@@ -113,7 +113,7 @@ def _arranged(frame: pd.DataFrame, book: Codebook, format: str) -> pd.DataFrame:
         frame.index,
     )
     frame = frame.copy(deep=False)
-    frame.attrs = {}
+    frame.attrs = without_codebook(frame.attrs)
     frame.index, frame.columns = pd.RangeIndex(len(frame)), [str(name) for name in frame.columns]
     if not free_names and frame.columns.has_duplicates:
         raise InputError("This format needs distinct column names. Write CSV or Excel instead.")
@@ -123,7 +123,7 @@ def _arranged(frame: pd.DataFrame, book: Codebook, format: str) -> pd.DataFrame:
         else:
             insert_row_labels(frame, index, 0, "" if free_names else ".rownames")
     if columnar:
-        frame.attrs = codebook_attrs(frame, book)
+        frame.attrs |= codebook_attrs(frame, book)
     repeats = {own: name for own, name in book.repeated_names.items() if name in frame}
     return frame.rename(columns=repeats) if free_names and repeats else frame
 
