@@ -192,6 +192,7 @@ def test_a_plausible_99_is_no_code(read):
         ("x,y\n1,5,2,5\n3,5,4,5\n", "taken for a title"),
         ("a,b\n7,2,5\n4,5,6\n", "2 names for 3 fields"),
         ("a,b,c\nAl,refused,refused\nBo,1,2\nCy,3,4\n", "'refused' in row 1"),
+        ("a,b\n1,2\n-9223372036854775808,3\n", "--na=-9223372036854775808"),
         ("a,a\n1,2\n3,4\n", "'a_2'"),
         ("country,2000,2001\nPeru,1.5,2\nMali,3,4\n", "--no-header"),
     ],
@@ -288,6 +289,15 @@ def test_workbook_with_cover_sheet_title_and_margin(tmp_path, suffix):
     assert list(read_source(path, ReadOptions(sheet="Cover")).frame) == ["About"]
     with pytest.raises(InputError, match="'Cover', 'Data'"):
         read_table(path, sheet="Other")
+
+
+def test_cells_that_a_sheet_only_seems_to_fill_are_warned_about(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx", engine="xlsxwriter") as book:
+        pd.DataFrame({"site": ["a", "", "b"], "x": [1, 2, "=B2*3"]}).to_excel(book, index=False)
+        book.sheets["Sheet1"].merge_range("A2:A3", "a")
+    formulas, merged = read_source(path).warnings
+    assert "never calculated" in formulas
+    assert "first in row 2" in merged
 
 
 def test_true_numbers_in_a_sheet_are_never_taken_for_thousands(tmp_path):

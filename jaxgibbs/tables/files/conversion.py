@@ -19,6 +19,7 @@ _SAMPLE = 200  # most columns of text fail a test for numbers within these rows
 _MOST_LEVELS = 100
 _WITH_UNIT = r"^[-+(]?[$€£¥] ?-?[0-9][0-9., ]*\)?$|^[-+]?[0-9][0-9., ]*[\s\x{a0}]?[%$€£]$"
 _NOT_WHOLE, _CODE = "[.eEiI]", r"^(0[0-9]|\+[0-9]{8})"
+_HUGE_CODE = "^(-[0-9]{17,}|9{16,}|10{16,}|9223372036854775807|18446744073709551615)$"
 _MARK_NAMES = {".": "a point", ",": "a comma", " ": "a space", "'": "an apostrophe"}
 
 
@@ -70,6 +71,12 @@ def _numeric_columns(
     log.styles |= {name: style for name, style in chosen.items() if result[name] is not None}
     if codes := [name for name, numbers in result.items() if numbers is None]:
         log.notes.append(f"Kept {listed(codes)} as text: numbers would lose zeros or digits.")
+    for name in codes:
+        if len(huge := values[name].filter(pc.match_substring_regex(values[name], _HUGE_CODE))):
+            log.warnings.append(
+                f"Column {name!r} was read as text because {huge[0]} has too many digits. If that "
+                f"is a code for missing values, use --na={huge[0]}."
+            )
     return result
 
 

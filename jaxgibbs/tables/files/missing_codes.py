@@ -193,7 +193,7 @@ class _End:
             return False
         marked = value <= -100 and (_is_round(value) or _is_customary(value))
         if count == 1:
-            return self.apart > (1 if marked else 10)
+            return self.apart > 1 if marked else self.apart > 10 and self.observed >= 10
         if marked and (self.span or self.edge < -value):
             return self.gap > self.step or self._is_piled(count)
         if self.gap < 2 * self.step or len(self.rest) <= 2:
@@ -207,7 +207,8 @@ class _End:
         if abs(value - self.outer[-1][0]) > self.gap / 20 and not _is_round(value):
             return False  # a second group of real values would be spread out
         if count == 1:
-            return _is_round(value) and self.apart > (3 if value < 0 else 30)
+            marked = _is_round(value) and abs(value) >= 100 and self.observed >= 10
+            return marked and self.apart > (3 if value < 0 else 30)
         if self._is_piled(count) and len(self.rest) > _NEIGHBOURS:
             return self.apart > (1 if _is_round(value) or self.usual_count == 1 else 3)
         return self.apart > (4 if len(self.rest) > _NEIGHBOURS else 12)

@@ -4,6 +4,8 @@ import re
 from itertools import accumulate, pairwise, zip_longest
 from typing import NamedTuple
 
+from jaxgibbs.tables.files.spelling import is_number
+
 _IMPORT_ID = re.compile(r"""\{\s*["']*ImportId["']*\s*:""", re.I)
 _QUALTRICS_FIELDS = {
     *("startdate", "enddate", "recordeddate", "responseid", "ipaddress", "progress", "finished"),
@@ -43,7 +45,7 @@ def _key(cell: str) -> str:
 
 def _is_qualtrics(names: list[str], texts: list[str]) -> bool:
     """Its own fields are spelled out under their names, which older exports give as V1, V2, ..."""
-    if names == texts:  # a header written twice
+    if any(map(is_number, texts)):
         return False
     return any(
         _key(text) in _QUALTRICS_FIELDS - {"finished", "progress"}

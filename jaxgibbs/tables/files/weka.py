@@ -81,7 +81,7 @@ def _plain_row(line: str, log: Log) -> str:
         line = line[: weight.start()]
     if "," not in line and not line.startswith("{"):  # spaces or tabs may set values off
         return ",".join(_VALUE.findall(line))
-    return line
+    return line.removesuffix(",")
 
 
 def _attribute(line: str, number: int) -> _Attribute:

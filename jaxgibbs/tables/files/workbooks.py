@@ -21,9 +21,12 @@ from jaxgibbs.tables.files.spelling import MARKERS, is_number
 def read_workbook(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
     if format == "xlsx":
         _check_extent(data, options)
-    rows = _sheet_rows(data, options, log)
+        _report_stale_formulas(data, log)
+    sheet = _chosen_sheet(data, options, log)
+    rows = sheet.to_python(skip_empty_area=False)
     head = [list(map(_spelled, row)) for row in rows[: HEAD_ROWS + (options.skip or 0)]]
     layout = find_layout(head, options, log)
+    _report_merged_cells(sheet, rows, layout.first_row, log)
     body = rows[layout.first_row :]
     columns = [_column([row[j] for row in body]) for j in range(layout.width)]
     return build_source(layout, columns, format, options, log, sep=None)
@@ -40,14 +43,41 @@ def _check_extent(data: bytes, options: ReadOptions) -> None:
                 check_size(8 * width * int(corner[2]), options, packed=True)
 
 
-def _sheet_rows(data: bytes, options: ReadOptions, log: Log) -> list[list[Any]]:
+def _report_stale_formulas(data: bytes, log: Log) -> None:
+    """Scripts write formulas with no result, or with 0, and leave the working out to Excel."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")) and any(
+        b"</f>" in archive.read(name)
+        for name in archive.namelist()
+        if name.startswith("xl/worksheets/")
+    ):
+        log.warnings.append(
+            "The workbook has formulas that were never calculated, which read as missing or as 0. "
+            "If they are in the table, open it in a spreadsheet program and save it."
+        )
+
+
+def _report_merged_cells(sheet: Any, rows: list[list[Any]], first_row: int, log: Log) -> None:
+    merged = [
+        top
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or ()
+        if first_row <= top < min(bottom, len(rows)) and rows[top][left : left + 1] != [""]
+    ]
+    if merged:
+        log.warnings.append(
+            f"Some cells are merged over several rows, first in row {min(merged) + 1}. Only the "
+            "top one has the value, and the others count as missing. Unmerge them and fill them in."
+        )
+
+
+def _chosen_sheet(data: bytes, options: ReadOptions, log: Log) -> Any:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
     likely = (name for name in shown if _holds_table(book.get_sheet_by_name(name)))
     name = choose_sheet(book.sheet_names, shown, likely, options, log)
-    return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    return book.get_sheet_by_name(name)
 
 
 def _holds_table(sheet: Any) -> bool:
