@@ -4,6 +4,7 @@ import gzip
 from functools import partial
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -123,6 +124,14 @@ def test_encodings_and_compression(tmp_path, encoding, pack, end):
     text = end.join(lines(["north", "south"], ["Zürich"]))
     (tmp_path / "t.csv").write_bytes(pack(text.encode(encoding)))
     check(tmp_path / "t.csv")
+
+
+def test_a_survey_export_compressed_with_zstd(tmp_path):
+    text = lines(["1.5", "2.5", "3.5"], sep="\t")
+    text[1:1] = ['First?\t"Second,\nin two lines"\tThird', "\t".join(['{"ImportId":"Q"}'] * 3)]
+    packed = pa.compress("\n".join(text).encode("utf-16"), "zstd", asbytes=True)
+    (tmp_path / "t.csv").write_bytes(packed)
+    assert check(tmp_path / "t.csv").survey.num_rows == ROWS
 
 
 def test_row_names_and_reading_options(tmp_path):

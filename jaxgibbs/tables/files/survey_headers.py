@@ -1,7 +1,7 @@
 """Recognise the headers of several rows that survey tools export."""
 
 import re
-from itertools import accumulate, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from jaxgibbs.tables.files.spelling import is_number
@@ -66,12 +66,8 @@ def _is_surveymonkey(questions: list[str], choices: list[str]) -> bool:
 
 def _joined_names(questions: list[str], choices: list[str]) -> list[str]:
     """A question of several columns is written over the first only."""
-    carried = accumulate(
-        (*questions, *[""] * (len(choices) - len(questions))), lambda last, new: new or last
-    )
-    return [
-        (own or (question if choice else ""))
-        if _key(choice) in _ONE_ANSWER
-        else f"{question} - {choice}"
-        for question, own, choice in zip_longest(carried, questions, choices, fillvalue="")
-    ]
+    names, question = [], ""
+    for written, choice in zip_longest(questions, choices, fillvalue=""):
+        question = written or question
+        names.append(written if _key(choice) in _ONE_ANSWER else f"{question} - {choice}")
+    return names
