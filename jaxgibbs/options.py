@@ -65,6 +65,10 @@ def _is_names(value: Any) -> bool:
     return is_list or isinstance(value, str | None)
 
 
+def _is_limit(value: Any) -> bool:
+    return not isinstance(value, Mapping) and np.asarray(value).dtype.kind not in "SU"
+
+
 def _as_flag(value: Any) -> str | None:
     with suppress(TypeError, ValueError):  # an array is neither
         return f"It counts as {bool(value)}"
@@ -100,7 +104,7 @@ _KINDS = {
     **dict.fromkeys(["exclude", "covariates", "columns"], _COLUMNS),
     **dict.fromkeys(["prob", "fraction", "max_panels", "max_pairs", "max_patterns"], _NUMBER),
     **dict.fromkeys(
-        ["mechanism", "interval", "start", "shard"],
+        ["mechanism", "method", "interval", "start", "shard"],
         _Kind("one of its choices, as text", _of(str | None)),
     ),
     "types": _Kind(
@@ -113,6 +117,8 @@ _KINDS = {
     ),
     "keep": _Kind("'moments', or a list of names", _is_names),
     "names": _Kind("a name, or a list of names", _of(Iterable | None)),
+    **dict.fromkeys(["above", "below"], _Kind("a number, or an array of them", _is_limit)),
+    "name": _Kind("text", _of(Hashable)),
     "path": _Kind("a path", _of(str | os.PathLike)),
     "folder": _Kind("a path", _of(str | os.PathLike | None), _as_nothing),
 }

@@ -50,6 +50,7 @@ class Derived:
         low, high = np.moveaxis(diagnostics.eti(self.draws, prob), -1, 0)
         return self._labelled(low), self._labelled(high)
 
+    @checks_kinds
     def probability(self, *, above: float | None = None, below: float | None = None) -> Any:
         """Return the posterior probability of lying above one limit, below another, or both."""
         if above is None and below is None:

@@ -121,6 +121,7 @@ class Fit:
         """Return the posterior of a column's regression on the others: Intercept, slopes, sigma."""
         return questions.regress(self, column)
 
+    @checks_kinds
     def derive(self, function: Callable[[dict[str, Any]], Any], name: str = "derived") -> Derived:
         """Return the posterior of a NumPy or JAX function of one draw's dict of values."""
         return questions.derive(self, function, name)

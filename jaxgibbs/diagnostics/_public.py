@@ -9,6 +9,7 @@ import numpy as np
 from jaxgibbs.diagnostics import _autocovariance, _statistics
 from jaxgibbs.diagnostics._dispatch import Array, as_draws, namespace, per_parameter
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 
 _MCSE_METHODS = {"time-series": _statistics.time_series_mcse, "naive": _statistics.naive_mcse}
 
@@ -85,6 +86,7 @@ def ess_tail(x: Array) -> Array:
     return per_parameter(_statistics.ess_tail, x)
 
 
+@checks_kinds
 def mcse(x: Array, method: Literal["time-series", "naive"] = "time-series") -> Array:
     """Return the Monte Carlo standard error of the mean of x (chain, draw, ...).
 
@@ -116,6 +118,7 @@ def hdi(x: Array, prob: float = 0.95) -> Array:
     return per_parameter(_statistics.interval, x, _probability(prob), "hdi")
 
 
+@checks_kinds
 def summarize(x: Array, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> Summary:
     """Return the mean, sd, interval and diagnostics of x (chain, draw, ...), sorting it once."""
     _check_choice("interval", interval, _statistics.INTERVALS)

@@ -140,3 +140,17 @@ def test_no_option_of_the_wrong_kind_gives_a_raw_error(name, monkeypatch):
             jg.sample(table(3), **{name: value})
             refused -= 1
     assert refused or name == "device"  # which the run itself checks
+
+
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: jg.evaluate(table(3), estimators=["forest"]), "estimators"),
+        (lambda: jg.diagnostics.mcse(np.ones((2, 9)), ["naive"]), "method"),
+        (lambda: jg.GibbsImputer(bounds=[0, 1]).fit(table(3)), "bounds"),
+        (lambda: jg.GibbsImputer(handle_unknown=True).fit(table(3)), "handle_unknown"),
+    ],
+)
+def test_other_calls_name_an_argument_of_the_wrong_kind(call, name):
+    with pytest.raises(jg.InputError, match=f"`{name}` is"):
+        call()
