@@ -28,7 +28,7 @@ def cells(frame):
 
 
 @pytest.mark.parametrize(
-    "name", ["AirQualityUCI.csv", "AmesHousing.csv", "hepatitis.arff", "walking.rda"]
+    "name", ["AirQualityUCI.csv", "AmesHousing.csv", "hepatitis.arff", "adtte.xpt", "walking.rda"]
 )
 def test_real_exports(shared_data, name):
     facts = json.loads((shared_data / "exports" / "expected.json").read_text("utf-8"))[name]

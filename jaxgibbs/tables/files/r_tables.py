@@ -181,10 +181,10 @@ def _codebook(file: RFile, vectors: dict[str, RObject]) -> Codebook:
 def _with_labels(frame: pd.DataFrame, book: Codebook, log: Log) -> pd.DataFrame:
     """A column whose values all have labels becomes a category, as in a Stata or SPSS file."""
     names = []
-    for name, labels in book.value_labels.items():
+    for name in book.value_labels:
         positions, codes = pd.factorize(frame[name], sort=True)
-        levels = [labels.get(code) for code in codes]
-        if levels and None not in levels and len(set(levels)) == len(levels):
+        levels = list(map(book.levels(name).get, codes))
+        if levels and None not in levels:
             frame[name] = pd.Categorical.from_codes(positions, levels)
             names.append(name)
     if names:
