@@ -114,7 +114,7 @@ class ModelFlags:
         table, kept = as_table(frame), dict[Any, Any]()
         for entry in self.given["keep_missing"]:
             if entry in frame.columns:
-                masks = {entry: True}
+                masks: dict[Any, Any] = {entry: True}
             elif names_a_kind(table, table.labels, entry):
                 masks = dict(zip(table.labels, cell_mask(table, entry).T, strict=True))
             else:

@@ -63,7 +63,8 @@ def codebook_of(frame: pd.DataFrame, by_column: bool = True) -> Codebook:
     record = frame.attrs.get(_RECORD)
     book, digests = _opened(record, len(frame))
     if not by_column:
-        return replace(book, **{part: dict[str, Any]() for part in BY_COLUMN})
+        nothing: dict[str, Any] = {part: {} for part in BY_COLUMN}
+        return replace(book, **nothing)
     given = frame.attrs.get(_LABELS)
     given = given if isinstance(given, Mapping) else book.variable_labels
     labels = {str(name): label for name, label in given.items() if isinstance(label, str)}

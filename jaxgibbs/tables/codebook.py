@@ -79,7 +79,8 @@ class Codebook:
         parts, digests = json.loads(text)
         parts["value_labels"] = {name: dict(x) for name, x in parts["value_labels"].items()}
         parts["missing_kinds"] = {
-            name: _unpacked(*x, num_rows) for name, x in parts["missing_kinds"].items()
+            name: _unpacked(codes, cells, num_rows)
+            for name, (codes, cells) in parts["missing_kinds"].items()
         }
         return cls(**parts), digests
 

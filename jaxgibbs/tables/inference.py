@@ -183,8 +183,8 @@ def _declare_numbers(table: Table, position: int, wanted: ColumnType) -> Finding
         if np.fmin.reduce(days) < np.fmax.reduce(days):
             reason = f"set by `types`; in days, and filled to the {clock.step}"
             return Finding(wanted, reason, _count_missing(days), clock=clock)
-        found = column_values(table, position).without_markers()
-        return _categories(Distinct(np.minimum(found.codes, 0), found.values[:1]), wanted, "")
+        seen = column_values(table, position).without_markers()
+        return _categories(Distinct(np.minimum(seen.codes, 0), seen.values[:1]), wanted, "")
     numbers = column_numbers(table, position)
     if _has_huge_integers(table.column(position), numbers):
         raise InputError(

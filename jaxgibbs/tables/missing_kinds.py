@@ -49,7 +49,7 @@ def kinds_by_column(table: Table, option: Any) -> dict[int, tuple[str, ...]]:
         wanted = named_kinds(option) or ()
         _check_known(table, everywhere, wanted, "the table")
         return dict.fromkeys(everywhere, wanted) if wanted else {}
-    found = {}
+    found: dict[int, tuple[str, ...]] = {}
     for label, value in option.items():
         if wanted := named_kinds(value) or ():
             positions = table.positions(label, "keep_missing")

@@ -90,8 +90,9 @@ def trace(now: Hashes, index: pd.Index, then: Hashes, index_then: pd.Index) -> T
     # A recoded column can mislead the search if it comes first, so it starts from two.
     for order in (keys, keys[1:] + keys[:1]) if keys else ():
         found, matched = _by_values(now, then, [(name, pairs[name]) for name in order])
-        # Among few distinct rows, a recoded one has an equal by chance.
-        convincing = found.twins is None or best.score <= len(pairs) < 2 * matched
+        # Among few distinct rows, a recoded one has an equal by chance: one column is no evidence.
+        clear_gain = not best.score or found.score > best.score + 2
+        convincing = found.twins is None or (clear_gain and 2 * matched > len(pairs))
         if matched and convincing and found.score > best.score:
             best = found
     return best

@@ -113,6 +113,14 @@ def test_a_recoded_column_loses_its_labels_and_keeps_its_kinds(stata, tmp_path, 
     assert kinds_of(cells["income"]) == KINDS[cells["key"].astype(int) - 100].tolist()
 
 
+def test_a_reversed_code_is_not_taken_for_other_rows(tmp_path):
+    table, path = pd.DataFrame({"a": ROWS % 2, "b": ROWS // 2 % 2}), tmp_path / "in.dta"
+    pyreadstat.write_dta(table, path, variable_value_labels={"a": {0: "no", 1: "yes"}})
+    frame = read_table(path, labels=False)[3:]
+    with pytest.warns(DataWarning, match="'a' are not those that were read"):
+        assert written(frame.assign(a=1 - frame.a), tmp_path)[2] == []
+
+
 def test_a_new_level_gets_a_new_code_and_a_given_label_is_written(stata, tmp_path):
     frame = read_table(stata)
     frame["smokes"] = frame["smokes"].cat.add_categories("quit")

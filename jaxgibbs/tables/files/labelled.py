@@ -71,17 +71,27 @@ def _read_cells(
             frame, meta = read()
             return frame, _dotted(sas_transport.with_special_values(frame, data, meta)), meta
         frame, meta = read(user_missing=True)
-        if not (names := [*meta.missing_ranges, *meta.missing_user_values]):
+        if format == "sav":
+            return frame, _split_off_codes(frame, meta.missing_ranges), meta
+        if not (special := meta.missing_user_values):
             return frame, {}, meta
-        # Only codes are taken from the first reading: after a letter in a column of integers,
+        # Only letters are taken from the first reading: after a letter in a column of integers,
         # it leaves stray numbers in the plain gaps.
-        plain, _ = read(usecols=names)
-    codes = {name: frame[name].where(plain[name].isna()) for name in names}
-    for name in names:
+        plain, _ = read(usecols=list(special))
+    letters = {name: frame[name].where(frame[name].isin(special[name])) for name in special}
+    for name in special:
         frame[name] = plain[name]
-    if format != "sav":
-        codes = _dotted({n: x.where(x.isin(meta.missing_user_values[n])) for n, x in codes.items()})
-    return frame, codes, meta
+    return frame, _dotted(letters), meta
+
+
+def _split_off_codes(frame: pd.DataFrame, missing_ranges: dict[str, Any]) -> Codes:
+    """Blank the cells that SPSS declares missing, and return them."""
+    codes = {}
+    for name, ranges in missing_ranges.items():
+        column = frame[name]
+        hits = np.any([column.between(r["lo"], r["hi"]) for r in ranges], axis=0)
+        codes[name], frame[name] = column.where(hits), column.mask(hits)
+    return codes
 
 
 def _dotted(letters: Codes) -> Codes:
