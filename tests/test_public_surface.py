@@ -1,44 +1,72 @@
 """Programs rely on these names, so each is deliberate, is in the manual, and stays."""
 
 import re
-from itertools import takewhile
 from pathlib import Path
 
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.cli.app import _COMMANDS
-from tests.public_surface import flags, recorded, surface
+from tests.public_surface import breaks, broken, parsed, recorded, surface
 
-MANUAL = "\n".join(page.read_text() for page in Path(__file__).parents[1].glob("docs/*.md"))
-
-
-def undocumented(names):
-    return sorted({name for name in names if not re.search(rf"(?<![\w-]){name}(?![\w-])", MANUAL)})
+ONLY_IN_PROSE = {"distance"}  # of CouplingBound.warmup; nothing may be added here
 
 
-def test_every_public_name_and_argument_is_documented():
+def shown_as_code(text):
+    """Return the names in a page's code blocks, less their comments, and between its backticks."""
+    parts = re.split(r"^ *```.*$", text, flags=re.MULTILINE)
+    spans = [span for prose in parts[::2] for span in re.findall(r"`([^`]+)`", prose)]
+    code = "\n".join([*spans, *(re.sub(r"#.*", "", block) for block in parts[1::2])])
+    return set(re.findall(r"(?<![\w-])--?[a-z][\w-]*|\w+", code))
+
+
+def public_words():
+    for name, given in surface().items():
+        if not name.startswith("options."):
+            yield name.rpartition(".")[2] if name != "command" else "jaxgibbs"
+        if not name.startswith("option."):
+            named = [each.partition(":")[0] for each in parsed(given)[1]]
+            yield from (each for each in named if each[0] == "-" or not name.startswith("command"))
+
+
+def test_the_manual_shows_every_public_name_argument_and_flag_as_code():
     assert {*jg._HOMES, *jg._MODULES} - set(jg.__all__) == {"conjugate", "numpyro"}
     assert all(getattr(jg, name).__doc__ for name in jg.__all__)
-    words = [word for name, given in surface().items() for word in (name.split(".")[-1], *given)]
-    assert undocumented({*jg.__all__, *words} - {"*"}) == []
+    pages = Path(__file__).parents[1].glob("docs/**/*.md")
+    shown = set().union(*(shown_as_code(page.read_text()) for page in pages))
+    assert sorted({*jg.__all__, *public_words()} - shown - ONLY_IN_PROSE) == []
 
 
-def test_every_recorded_call_still_fits():
-    present = surface()
-    calls = {name: given for name, given in recorded().items() if not name.startswith("command.")}
-    assert calls.keys() - present.keys() == set()
-    for name, given in calls.items():
-        positional = list(takewhile("*".__ne__, given))
-        assert present[name][: len(positional)] == positional, name
-        assert set(given) - {"*"} <= set(present[name]), name
-    assert present.keys() - calls.keys() == set(), "record them: python -m tests.public_surface"
+def test_prose_and_comments_do_not_count_as_code():
+    page = "The mean, or `fit.draws`.\n```sh\njaxgibbs --no-cache  # a seed\n```\nA prior."
+    assert shown_as_code(page) == {"fit", "draws", "jaxgibbs", "--no-cache"}
 
 
-@pytest.mark.parametrize("name", _COMMANDS)
-def test_every_flag_is_documented_and_none_has_gone(name, cli, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
-    status, text, _ = cli(name, "--help")
-    assert status == 0
-    assert undocumented(flags(text)) == []
-    assert set(recorded()[f"command.{name}"]) - set(flags(text)) == set()
+def test_every_recorded_call_option_and_command_still_works():
+    assert broken() == {}
+
+
+def test_everything_public_is_recorded():
+    known = recorded()
+    new = [name for name, given in surface().items() if known.get(name) != given]
+    assert new == [], "record them: python -m tests.public_surface"
+
+
+@pytest.mark.parametrize(
+    ("line", "is_safe"),
+    [
+        ("() data m=20 * seed=None", True),
+        ("() data=None m=20 more=1 seed=None * other=2", True),
+        ("() m=20 data * seed=None", False),
+        ("() data more=1 m=20 * seed=None", False),
+        ("() data * m=20 seed=None", False),
+        ("() table m=20 * seed=None", False),
+        ("() data m=20", False),
+        ("() data m=5 * seed=None", False),
+        ("() data m * seed=None", False),
+        ("() data m=20 * seed=None more", False),
+        ("data m=20 * seed=None", False),
+    ],
+)
+def test_only_additions_with_defaults_are_safe(line, is_safe):
+    released = "() data m=20 * seed=None"
+    assert (not breaks(released.split(), line.split())) == is_safe
