@@ -15,6 +15,14 @@ def double_precision():
         yield
 
 
+def assert_independent(x):
+    """No row, nor its square, is correlated with another row or its square."""
+    row = np.tile(np.arange(len(x)), 2)
+    correlations = np.corrcoef(np.vstack([x, x**2]))[row[:, None] < row]
+    limit = stats.norm.isf(1e-3 / 2 / len(correlations))
+    assert abs(correlations).max() < limit / np.sqrt(x.shape[1])
+
+
 def test_keys_are_derived_as_jax_derives_them():
     key, words = jax.random.key(7), jax.random.key_data
     assert (words(variates.fold_in(key, 123)) == words(jax.random.fold_in(key, 123))).all()
@@ -34,10 +42,17 @@ def test_normals_are_normal_and_independent_across_indices_streams_and_keys(dtyp
     assert x.dtype == dtype
     assert stats.kstest(x.ravel(), "norm").pvalue > 1e-3
     assert stats.binomtest(int((abs(x) > 3.5).sum()), x.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-3
-    x = np.vstack([x, np.roll(x[0], 1)])
-    products = np.corrcoef(np.vstack([x, x**2]))[np.triu_indices(8, 1)]
-    squares_of_self = 4  # x against its own square is uncorrelated but more variable
-    assert np.sort(abs(products))[-1 - squares_of_self] < 4 / np.sqrt(COUNT)
+    assert_independent(np.vstack([x, np.roll(x[0], 1)]))
+
+
+@PRECISIONS
+def test_uniforms_are_independent_across_neighbouring_streams_and_keys(dtype):
+    draw = jax.jit(lambda key, stream: variates.uniform_at(key, stream, np.arange(COUNT), dtype))
+    keys = [jax.random.wrap_key_data(np.uint32(words)) for words in ([0, 0], [0, 1], [1, 0])]
+    u = np.array([draw(key, stream) for key in keys for stream in (0, 1)], float)
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3
+    # A stream or a key that only shifted the counter would repeat its neighbour a step later.
+    assert_independent(np.vstack([u, np.roll(u, 1, axis=1)]) - 0.5)
 
 
 @PRECISIONS
