@@ -2,10 +2,12 @@
 
 import re
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxgibbs.api.modelling import set_up
@@ -13,11 +15,12 @@ from jaxgibbs.api.problems import hierarchical, regression
 from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.models import collapsed, row_imputer
+from jaxgibbs.models import collapsed, latent_setup, row_imputer
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.studies.workloads import Workload
 from jaxgibbs.tables import as_table
+from tests.formats.large import cases
 from tests.formats.samples import table
 
 MATRIX = Workload("", 2000, 20, 0.15).matrix()
@@ -116,3 +119,25 @@ def test_every_other_model_lowers_for_cuda_and_stays_in_float32(name):
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)|lapack", text)
     assert all("[HIGHEST, HIGHEST]" in x for x in re.findall(r"stablehlo\.dot_general.*", text))
     assert {x.dtype.name for x in jax.tree.leaves(state) if x.dtype.kind == "f"} == {"float32"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["latent-full", "mixture", "regression"])
+def test_other_models_draw_alike_by_the_gpus_strategy(name, monkeypatch, tmp_path):
+    """Noise goes by a row's number, so other tiles and solvers change only the rounding."""
+    folder, asked = Path(cases.__file__).parents[1] / "v1/large", []
+    arrange = latent_setup.arrange
+
+    def run():
+        fit = cases.fit_of(folder, name, tmp_path, num_warmup=2, num_samples=2)
+        return fit, fit.impute(1, seed=1)[0]
+
+    cpu, cpu_table = run()
+    monkeypatch.setattr(Placement, "on_cpu", property(lambda _: asked.append(True) or False))
+    monkeypatch.setattr(latent_setup, "arrange", lambda seen, _, *more: arrange(seen, False, *more))
+    gpu, gpu_table = run()
+    assert asked
+    for value, draws in cpu.draws.items():
+        np.testing.assert_allclose(gpu.draws[value], draws, rtol=1e-7, atol=1e-7)
+    pd.testing.assert_frame_equal(gpu_table, cpu_table, rtol=1e-6, atol=1e-6)

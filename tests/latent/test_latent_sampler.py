@@ -9,7 +9,8 @@ from scipy import stats
 from jaxgibbs import priors
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.kernels import truncated
-from jaxgibbs.models import latent, latent_setup, latent_simulation
+from jaxgibbs.kernels.latent_cells import KEPT
+from jaxgibbs.models import latent, latent_level, latent_setup, latent_simulation
 from jaxgibbs.models.latent_setup import Observations, Spreads
 from jaxgibbs.plan.latent_order import Order, Variable
 from jaxgibbs.plan.standardise import Units
@@ -92,10 +93,40 @@ def statistics(prior, data, state):
     return values
 
 
+@pytest.mark.parametrize("on_cpu", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("build", [flat_model, clustered_model])
-def test_the_sweep_keeps_the_joint_distribution(build):
-    result = geweke(latent_simulation, *build(), num_replicates=2000, statistics=statistics)
+def test_the_sweep_keeps_the_joint_distribution(build, on_cpu):
+    prior, design = build(on_cpu=on_cpu)
+    result = geweke(latent_simulation, prior, design, num_replicates=2000, statistics=statistics)
     assert result.passed, result
+    # Standing still keeps any law, and `geweke` does not ask given statistics to move.
+    assert list(result.table.index[(result.table == 0).all(axis=1)]) == []
+
+
+def unknown_cells(level):
+    """Mark the entries (N, d, T) that a sweep must draw."""
+    cells, roles = level.cells, level.roles
+    unknown = np.zeros(level.start.shape, bool)
+    own = unknown[:, -len(level.parameter_blocks.first) :]
+    own[:, roles.exact] = cells.gap_slots >= 0
+    own[:, roles.sided] = cells.sides != KEPT
+    own[:, roles.bounded] = cells.lower != cells.upper
+    own &= np.arange(own.shape[1])[:, None] < roles.depths[cells.stage][:, None, None]
+    return unknown
+
+
+@pytest.mark.slow
+def test_a_sweep_moves_every_unknown_cell_and_no_known_one():
+    """Geweke's test redraws the rows between sweeps, so it cannot see cells that stand still."""
+    (prior, data), key = flat_model(), jax.random.key(0)
+    with numerics():
+        before, step = jax.jit(latent.init)(key, prior, data), jax.jit(latent.step)
+        after = step(jax.random.key(1), prior, data, before)
+        # Thresholds carry latents along, so the cells' own update is tried too.
+        drawn = jax.jit(latent_level.draw_cells)(key, data.rows, before.rows, None)[0]
+    for level in (after.rows, drawn):
+        moved = np.asarray(level.rows) != np.asarray(before.rows.rows)
+        np.testing.assert_array_equal(moved, unknown_cells(data.rows))
 
 
 @pytest.mark.parametrize("build", [flat_model, clustered_model])
