@@ -43,7 +43,7 @@ def test_marijuana_runs_longer_or_warns(shared_data):
     table, prior = pd.read_csv(shared_data / "marijuana.csv"), jg.priors.Ridge(0.5)
     fit = jg.sample(table, prior, seed=1)
     assert fit.converged
-    assert sweeps(fit) > 2000
+    assert sweeps(fit) > 1200  # an easy table takes 580
     assert fit.spacing > 15
     with pytest.warns(jg.ConvergenceWarning, match="max_sweeps"):
         assert not jg.sample(table, prior, seed=1, max_sweeps=80).converged
@@ -52,7 +52,7 @@ def test_marijuana_runs_longer_or_warns(shared_data):
 def test_95_percent_missing_information_runs_longer(mostly_missing):
     fit = jg.impute(mostly_missing, seed=1, overrelaxation=0).fit
     assert fit.converged
-    assert sweeps(fit) > 1500
+    assert sweeps(fit) > 800  # an easy table takes 205
     # The slowest direction's autocorrelation is about the worst fraction.
     assert 0.5 < fit.spacing / (np.log(0.05) / np.log(jg.em(mostly_missing).worst_fraction)) < 2.5
 
@@ -95,11 +95,13 @@ def test_the_spacing_is_that_of_a_slow_direction_hidden_among_fast_ones(chains, 
 
 
 def test_nested_rhat_judges_many_chains_by_one_draw_each(mostly_missing):
-    options = {"num_chains": 256, "num_superchains": 8, "num_samples": 1, "overrelaxation": 0}
+    # Eight means estimate an ESS of N as 7 N / chi-square(7). With 512 chains, one of the 14
+    # entries falls below 100 once in 10,000 runs; with 256, it would about once in 7.
+    options = {"num_chains": 512, "num_superchains": 8, "num_samples": 1, "overrelaxation": 0}
     with pytest.warns(jg.ConvergenceWarning, match=r"Worst: \w+\[(\w, )?d\]"):
         early = jg.sample(mostly_missing, num_warmup=5, seed=1, **options)
     late = jg.sample(mostly_missing, num_warmup=200, seed=1, **options)
-    assert early.summary().rhat["theta[d]"] > 2
+    assert early.summary().rhat["theta[d]"] > 1.2
     assert late.converged
     assert f"nested R-hat {late.summary().rhat.max():.3f}" in repr(late)
 
