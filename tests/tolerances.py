@@ -3,9 +3,15 @@
 import numpy as np
 
 
+def batch_means(draws):
+    """NumPy's `assert_array_less` lets NaN pass against NaN, so it is refused here."""
+    assert np.isfinite(draws).all()
+    return draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1)
+
+
 def assert_mean(draws, expected, rounding=0.0):
     """Compare the mean of draws (chain, draw, ...) with `expected`, within 4 batch-means MCSE."""
-    batches = draws.reshape(40, -1, *draws.shape[2:]).mean(axis=1)
+    batches = batch_means(draws)
     mcse = batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
     np.testing.assert_array_less(abs(batches.mean(axis=0) - expected), 4 * mcse + rounding)
 
@@ -25,6 +31,6 @@ def correlations(sigma):
 
 def assert_same_mean(first, second, limit=4.0):
     """Compare the means of two independent runs (chain, draw, ...) by their batch means."""
-    a, b = (x.reshape(40, -1, *x.shape[2:]).mean(axis=1) for x in (first, second))
+    a, b = batch_means(first), batch_means(second)
     mcse = np.sqrt((a.var(axis=0, ddof=1) + b.var(axis=0, ddof=1)) / 40)
     np.testing.assert_array_less(abs(a.mean(axis=0) - b.mean(axis=0)), limit * mcse)
