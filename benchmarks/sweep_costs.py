@@ -104,7 +104,8 @@ def main() -> None:
     for workload in workloads[1:2] if quick else workloads:
         seconds = seconds_a_sweep(workload, 10 if quick else 200)
         rate = operations(counts[workload]) / seconds / 1e9
-        print(f"| {shape(*workload[1:4])} | {1e3 * seconds:.2f} | {rate:.1f} |")
+        figures = f"{1e3 * seconds:.2f} | {rate:.1f}" if seconds > 0 else "lost in noise |"
+        print(f"| {shape(*workload[1:4])} | {figures} |")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
-"""Each benchmark still runs, at its smallest. No time is judged here."""
+"""Each benchmark, at its smallest, prints what must be true of its figures. No time is judged."""
 
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from sklearn.datasets import load_iris
 
 from tests.machine import rscript_with_mice
 
@@ -17,13 +20,127 @@ ARGUMENTS = {
 }
 
 
+def tables_in(printed):
+    """Return the Markdown tables, as frames of text."""
+    tables = []
+    for block in re.findall(r"(?:^\|.*\n)+", printed, re.MULTILINE):
+        header, _, *rows = ([x.strip() for x in row.split("|")[1:-1]] for row in block.splitlines())
+        tables.append(pd.DataFrame(rows, columns=header))
+    return tables
+
+
+def numbers(cells):
+    """Read the figure with which each cell begins."""
+    found = cells.str.replace(",", "").str.extract(r"^([-+]?[\d.]+(?:e[-+]?\d+)?)", expand=False)
+    assert found.notna().all(), cells
+    return found.astype(float)
+
+
+def check_automatic_length(table):
+    assert list(table["Prior"]) == ["default", "Ridge(0.5)"]
+    assert numbers(table["Worst fraction"]).between(0.9, 1).all()  # 95% of a column is missing
+    spacing, draws = numbers(table["Spacing"]), numbers(table["Draws"])
+    assert (spacing > 5).all()
+    assert (draws > 10 * spacing).all()
+    assert (numbers(table["Warm-up"]) + draws <= 10_000).all()
+    assert list(table["Converged"]) == ["1 of 1"] * 2
+
+
+def check_column_studies(table):
+    assert len(table) == 8
+    unbounded = table["Option"] == "no option"
+    assert (numbers(table["Negative"])[~unbounded] == 0).all()
+    assert numbers(table["Negative"])[unbounded].between(2, 25).all()
+    # The mean of three tables has a standard error of 4%, but every option sees the same three.
+    bias = numbers(table["Bias of the mean"])[table["Option"] != "log"]
+    assert (abs(bias) < 16).all()
+    assert np.ptp(bias[table["Gaps"] == "completely at random"]) < 3
+    assert numbers(table["Coverage of 95%"]).isin([0, 33.3, 66.7, 100]).all()
+    assert numbers(table["Coverage of 95%"]).mean() > 50
+
+
+def check_diagnostics(table):
+    assert len(table) == 10
+    assert (numbers(table["Relative error"]) < 1e-6).all()
+
+
+def check_iris_mixture(table):
+    errors, iris = table.iloc[:, 1:5].apply(numbers), load_iris().data
+    assert len(errors) == 2
+    assert (errors < abs(iris - iris.mean(axis=0)).mean(axis=0)).all(axis=None)  # a column's mean's
+    assert (errors > 0.05).all(axis=None)  # the measurements' own rounding, so no truth has leaked
+    np.testing.assert_allclose(numbers(table["All"]), errors.mean(axis=1), atol=0.001)
+
+
+def check_memory(table):
+    assert list(table["Chains x sweeps"]) == ["4,096 x 60"]
+    assert 1 <= numbers(table["Largest R-hat"]).item() < 1.05
+    size = 4096 * 40 * (10 + 10 * 10) * 8 / 2**20
+    assert numbers(table["All draws would take"]).item() == pytest.approx(size, abs=1)
+
+
+def check_mixed_columns(table):
+    assert list(table["Method"]) == ["mice", "default"]
+    scores = table[["CRPS", "Brier"]].apply(numbers)
+    # Draws from a column's own values would score about 0.56, and from its levels under 1.
+    assert scores["CRPS"].between(0.2, 0.56).all()
+    assert scores["Brier"].between(0.2, 1).all()
+    change = 100 * (scores / scores.iloc[0] - 1)
+    assert (abs(change) < 50).all(axis=None)  # two imputations by mice, and 40 sweeps of ours
+    printed = table["Against mice"].str.split(", ", expand=True).apply(numbers)
+    np.testing.assert_allclose(printed, change, atol=0.1)
+
+
+def check_regression_bias(table):
+    assert len(table) == 6
+    table = table.set_index(["Term", "Method"])
+    bias, covered = (numbers(table.iloc[:, column]) for column in (-2, -1))
+    sound = [("`x`", "`jg.impute`, then pool"), *table.index[2::3]]
+    assert (abs(bias[sound]) < 0.15).all()  # four standard errors of three tables
+    assert covered[sound].sum() >= 6
+    assert bias["`x`", "Complete cases"] < bias["`x`", "`jg.regression`"] - 0.05
+
+
+def check_scaling(table):
+    """The script itself checks the rows that were written."""
+    assert list(numbers(table["Rows"])) == [200_000, 2_000_000]
+    assert numbers(table["Peak memory, GiB"]).between(0.05, 1.5).all()  # under --memory 1GB
+
+
+def check_sklearn_imputer(table):
+    errors = table.set_index("Imputer")["RMSE of each table"].str.split(", ", expand=True)
+    errors = errors.astype(float)
+    np.testing.assert_allclose(errors.loc["SimpleImputer"], 1, atol=0.2)  # the columns' sd
+    np.testing.assert_allclose(errors.loc["GibbsImputer"], errors.loc["True parameters"], rtol=0.05)
+    assert (errors.loc["GibbsImputer"] < 0.9 * errors.loc["SimpleImputer"]).all()
+
+
+def check_starts(table):
+    # An easy table stops soon after the shortest warm-up and the fewest draws, 80 and 125.
+    assert len(table) == 1
+    assert all(205 <= numbers(table[column]).item() < 600 for column in table.columns[-2:])
+
+
+def check_sweep_costs(counted, on_paper, timed):
+    assert (len(counted), len(on_paper), len(timed)) == (4, 5, 1)
+    predicted, found = numbers(counted["R, predicted"]), numbers(counted["R, in the plan"])
+    assert (abs(predicted - found) < 4 * np.sqrt(predicted)).all()
+
+    def size(cells):
+        return numbers(cells) * 1000.0 ** cells.str[-2].map("kMGT".find)
+
+    whole, share = size(on_paper["Rows on one device"]), size(on_paper["On each of 8"])
+    np.testing.assert_allclose(whole, 8 * share, rtol=0.01)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCRIPTS)
-def test_a_quick_run_prints_figures(name, request):
+def test_a_quick_run_prints_true_figures(name, request):
     if name == "mixed_columns" and not rscript_with_mice():
         pytest.skip("R with mice is not on PATH or in RSCRIPT")
     given = [x or request.getfixturevalue("shared_data") for x in ARGUMENTS.get(name, [])]
     command = [sys.executable, f"benchmarks/{name}.py", *given, "--quick"]
     printed = subprocess.check_output(command, cwd=ROOT, text=True, timeout=380)
-    assert re.search(r"\d\.\d|\| \d", printed)
-    assert not re.search(r"\bnan\b", printed)
+    print(printed)
+    assert not re.search(r"\b(nan|inf)\b", printed)
+    globals()[f"check_{name}"](*tables_in(printed))
