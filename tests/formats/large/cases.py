@@ -127,7 +127,7 @@ COMMANDS = {
 
 
 def stored_rows(folder, name):
-    rows = pd.read_csv(folder / "rows.csv", float_precision="round_trip")
+    rows = pd.read_csv(folder / "rows.csv")
     return pd.concat([rows] * MODELS[name].copies, ignore_index=True)
 
 
