@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxgibbs.kernels import conjugate, missing, variates
-from jaxgibbs.kernels.arrays import gram_of, matmul, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair, inverse, upper_inverse
+from jaxgibbs.kernels.arrays import matmul, transpose
+from jaxgibbs.kernels.linalg import inverse
 from jaxgibbs.priors import Canonical
 
 
@@ -21,9 +21,9 @@ def draw_theta(key: Array, prior: Canonical, y: Array, Sigma: Array) -> Array:
     P m = precision mean + Sigma^-1 (sum_i y_i + kappa mean).
     """
     total = y.sum(axis=0)[:, None, None]
-    mean, factor_inverse = conjugate.mean_posterior(prior, inverse(Sigma[..., None]), len(y), total)
-    noise = variates.normal(key, mean.shape, mean.dtype)
-    return (mean + matmul(transpose(factor_inverse), noise))[:, 0, 0]
+    omega = inverse(Sigma[..., None])
+    noise = variates.normal(key, total.shape, jnp.result_type(total, omega, prior.mean))
+    return jnp.add(*conjugate.draw_mean(prior, omega, len(y), total, noise))[:, 0, 0]
 
 
 def draw_half_t(key: Array, prior: Canonical, Sigma: Array) -> Array:
@@ -59,12 +59,8 @@ def draw_inverse_wishart(key: Array, df: Array | float, scale: Array) -> Array:
 
     With scale = L L' and Bartlett's A A' ~ Wishart(df, I), the draw is (L A^-T)(L A^-T)'.
     """
-    p, dtype = len(scale), scale.dtype
-    shapes = (jnp.asarray(df, dtype) - np.arange(p - 1, -1, -1, dtype=dtype))[:, None] / 2
-    gammas = variates.gamma_at(key, 2, variates.positions((p, 1)), shapes)
-    bartlett = conjugate.bartlett_factor(variates.normal(key, (p, p, 1), dtype), gammas)
-    half = matmul(cholesky_pair(scale[..., None])[0], transpose(upper_inverse(bartlett)))
-    return gram_of(half)[..., 0]
+    factor = conjugate.sample_factor(key, scale, jnp.asarray(df, scale.dtype), len(scale))
+    return conjugate.covariance_of(factor)[..., 0]
 
 
 def draw_missing(

@@ -1,19 +1,105 @@
-"""The conditionals of B and Sigma in the regression Y | X ~ N(X B, Sigma), from its Gram matrix.
+"""The draw of B and Sigma in the regression Y | X ~ N(X B, Sigma), from its Gram matrix.
 
 The plain model has X = 1 and B = theta. The last axis, C, runs over chains, and Omega is
 Sigma^-1. Each function takes its standard variates as arguments, so that it can be tested exactly
 and a sweep can draw all of them in one pass.
+
+Every model draws through `draw_factor`. Where B's prior is scaled by Sigma, that gives both at
+once. Where it is not, `draw_mean` gives a row of B, and `draw_factor` gives Sigma given B.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgibbs.kernels import variates
 from jaxgibbs.kernels.arrays import diagonal, identity, matmul, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair
+from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.priors import Canonical
+
+Relaxation = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""Takes L and fresh normals and gammas, and returns those to use; see `kernels.overrelaxation`."""
+
+
+class Ties(NamedTuple):
+    """Blocks of variables whose part of F is a fixed matrix R times one drawn number."""
+
+    first: Any  # (p,): the first variable of each one's block
+    shape: Any  # (p, p): the blocks' R, on the diagonal
+
+    def sums(self, values: Array) -> Array:
+        """Give each variable the sum of `values` (p, ...) over its block."""
+        same = (self.first[:, None] == self.first[None]).astype(values.dtype)
+        return jnp.tensordot(same, values, 1, precision="highest")
+
+    def above(self, d: int) -> Array:
+        """Mark the entries of F (d, p) that lie above the blocks."""
+        return jnp.arange(d)[:, None] < d - len(self.first) + self.first[None]
+
+
+def draw_factor(
+    scale: Array,
+    normals: Array,
+    gammas: Array,
+    relax: Relaxation | None = None,
+    ties: Ties | None = None,
+) -> Array:
+    """Draw F (d, p, C), whose density is prod_j F_jj^(nu_j - 1) exp(-tr(F' S F) / 2).
+
+    For rows [x, y], F = [-B; I] root with Omega = root root' and root upper triangular, so its
+    column j is (-coefficients, 1) / residual sd of y_j's regression on all before it. This is the
+    normal-inverse-Wishart law, and data add their Gram matrix to S, the `scale` (d, d, C). With
+    S = L L', the entries of A = L'F are independent: `normals` (d, p, C) above the diagonal, and on
+    it chi variates, from `gammas` (p, C) of shapes nu / 2. No inverse of Sigma is needed.
+    """
+    lower, inverse = cholesky_pair(scale)
+    if relax is not None:
+        normals, gammas = relax(lower, normals, gammas)
+    if ties is None:
+        return matmul(transpose(inverse), bartlett_factor(normals, gammas))
+    d, p = normals.shape[:2]
+    above, shape = ties.above(d)[..., None], jnp.pad(ties.shape, ((d - p, 0), (0, 0)))
+    unit = jnp.where(above, 0, matmul(transpose(lower), shape[..., None]))
+    blocks = unit * jnp.sqrt(2 * gammas / ties.sums(jnp.sum(unit**2, axis=0)))[None]
+    return matmul(transpose(inverse), jnp.where(above, normals, blocks))
+
+
+def sample_factor(key: Array, scale: Array, df: Array, p: int) -> Array:
+    """Draw one chain's F (d, p, 1) from a key, given S (d, d) and Sigma's degrees of freedom."""
+    shapes = bartlett_shapes(df, p, scale.dtype)[:, None]
+    gammas = variates.gamma_at(key, 2, variates.positions((p, 1)), shapes)
+    return draw_factor(
+        scale[..., None], variates.normal(key, (len(scale), p, 1), scale.dtype), gammas
+    )
+
+
+def coefficients_of(factor: Array) -> Array:
+    """Return the B (r, p, C) of a factor F (r + p, p, C)."""
+    p = factor.shape[1]
+    return -matmul(factor[:-p], upper_inverse(factor[-p:]))
+
+
+def covariance_of(factor: Array) -> Array:
+    """Return the Sigma (p, p, C) of a factor F (r + p, p, C), or of its root alone."""
+    half = upper_inverse(factor[-factor.shape[1] :])
+    return matmul(transpose(half), half)
+
+
+def factor_of(coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return F on the host, given B (..., r, p) and Sigma (..., p, p)."""
+    root = np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(-1, -2))
+    return np.concatenate([-coefficients @ root, root], axis=-2)
+
+
+def draw_mean(
+    prior: Canonical, omega: Array, count: Array | int, total: Array, normals: Array
+) -> tuple[Array, Array]:
+    """Return the centre of `mean_posterior`, and a draw's offset from it. All are (p, 1, C)."""
+    mean, factor_inverse = mean_posterior(prior, omega, count, total)
+    return mean, matmul(transpose(factor_inverse), normals)
 
 
 def mean_posterior(
@@ -38,17 +124,21 @@ def residual_scatter(gram: Array, coefficients: Array) -> Array:
     return gram[r:, r:] + cross + transpose(cross)
 
 
+def bartlett_shapes(df: Any, p: int, dtype: Any) -> Any:
+    """Return the shapes (p, ...) of the gammas that give Sigma `df` (...) degrees of freedom."""
+    return (df - np.arange(p - 1, -1, -1, dtype=dtype).reshape(p, *[1] * np.ndim(df))) / 2
+
+
 def gamma_shapes(prior: Canonical, count: Any) -> tuple[Any, Any]:
     """Return the shapes (p,) of the gamma variates behind g, and of those behind Sigma.
 
-    Sigma | Y, theta has df + count + [kappa > 0] degrees of freedom, and the second shapes are
-    those of A_ii^2 / 2 in its `bartlett_factor`. A prior without g gets a harmless shape of 1.
-    The prior may hold NumPy or JAX arrays, and the same kind comes back.
+    Sigma | Y, theta has df + count + [kappa > 0] degrees of freedom. A prior without g gets a
+    harmless shape of 1. The prior may hold NumPy or JAX arrays, and the same kind comes back.
     """
     p, dtype = len(prior.mean), prior.mean.dtype
     half_t = 1 + (prior.half_t_weight > 0) * (prior.df - 1) / 2
     df = prior.df + count + (prior.kappa > 0)
-    return half_t * np.ones(p, dtype), (df - np.arange(p - 1, -1, -1, dtype=dtype)) / 2
+    return half_t * np.ones(p, dtype), bartlett_shapes(df, p, dtype)
 
 
 def half_t_posterior_rate(prior: Canonical, omega: Array) -> Array:
@@ -69,11 +159,7 @@ def covariance_scale(prior: Canonical, scatter: Array, theta: Array, half_t: Arr
 
 
 def bartlett_factor(normals: Array, gammas: Array) -> Array:
-    """Return an upper triangular A (p, p, C) with A A' ~ Wishart(df, I).
-
-    If S = L L', then F = L^-T A is upper triangular too, and F F' ~ Wishart(df, S^-1) is a draw
-    of Omega that needed no inverse. `normals` is (p, p, C) and `gammas` (p, C).
-    """
-    p = len(gammas)
-    above = jnp.where(jnp.tri(p, dtype=bool)[..., None], 0, normals)
-    return above + jnp.sqrt(2 * gammas)[None] * identity(p, gammas.dtype)
+    """Return the A (d, p, C) of `draw_factor`. For d = p, A A' ~ Wishart(df, I)."""
+    d, p = normals.shape[:2]
+    above = jnp.where(jnp.tri(d, p, p - d, dtype=bool)[..., None], 0, normals)
+    return above + jnp.sqrt(2 * gammas)[None] * identity(d, gammas.dtype)[:, d - p :]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels import conjugate, variates
+from jaxgibbs.kernels import conjugate
 from jaxgibbs.kernels.arrays import identity, matmul, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
+from jaxgibbs.kernels.linalg import cholesky_pair
 
 
 class Conjugate(NamedTuple):
@@ -56,18 +56,9 @@ class Gaps(NamedTuple):
 
 
 def draw_linear(key: Array, known: Conjugate, r: int) -> Linear:
-    """Draw Sigma with B integrated out, then B, from one Cholesky factor L of `gram`.
-
-    Sigma ~ IW(df, L22 L22'), and B = L11^-T (L21' + E H), with E standard normal and H'H = Sigma.
-    """
-    p, dtype = len(known.gram) - r, known.gram.dtype
-    factor, factor_inverse = cholesky_pair(known.gram[..., None])
-    shapes = (known.df - np.arange(p - 1, -1, -1, dtype=dtype))[:, None] / 2
-    gammas = variates.gamma_at(key, 2, variates.positions((p, 1)), shapes)
-    normals = variates.normal(key, (r + p, p, 1), dtype)
-    root = matmul(transpose(factor_inverse[r:, r:]), conjugate.bartlett_factor(normals[r:], gammas))
-    white = transpose(factor[r:, :r]) + matmul(normals[:r], upper_inverse(root))
-    return Linear(matmul(transpose(factor_inverse[:r, :r]), white)[..., 0], root[..., 0])
+    """Draw B and Sigma together."""
+    factor = conjugate.sample_factor(key, known.gram, known.df, len(known.gram) - r)
+    return Linear(conjugate.coefficients_of(factor)[..., 0], factor[r:, :, 0])
 
 
 def log_density(known: Conjugate, linear: Linear) -> Array:

@@ -1,12 +1,6 @@
-"""Draw B and Sigma at once, as the regressions of each variable on all that come before it.
+"""The latent model's B and Sigma, drawn at once as the factor F of `conjugate.draw_factor`.
 
-For rows v = [x, z], the factor F (d, p) has Omega = F_z F_z' and B = -F_x F_z^-1, with F_z upper
-triangular. Its column j is (-coefficients, 1) / residual sd of z_j's regression. Under an
-inverse-Wishart Sigma and a matrix normal B, its density is prod_j F_jj^(nu_j - 1)
-exp(-tr(F' S F) / 2), and data add their Gram matrix to S. With S = L L', the entries of A = L'F are
-independent: standard normal above the diagonal, and chi on it.
-
-Two things follow from taking the columns one by one. Each can have its own S, so a row that says
+Two things follow from taking F's columns one by one. Each can have its own S, so a row that says
 nothing of the last variables need not be imputed there. And the latents of a nominal column, a
 *block*, can be given the residual covariance of exchangeable utilities: F_bb = f R for a fixed R
 and a scalar f. Data say next to nothing about that covariance, and chains would not settle it.
@@ -18,11 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels import variates
-from jaxgibbs.kernels.linalg import cholesky_pair
-from jaxgibbs.kernels.overrelaxation import reflect
-
-_TYPICAL = 6.0
+from jaxgibbs.kernels import conjugate, variates
+from jaxgibbs.kernels.overrelaxation import relax_entries
 
 
 class Prior(NamedTuple):
@@ -37,27 +28,21 @@ class Prior(NamedTuple):
 class Blocks(NamedTuple):
     """How the p variables are tied. Those of a group share a stage and a prior scale."""
 
-    first: Any  # (p,): the first variable of each one's block
-    shape: Any  # (p, p): the blocks' R, on the diagonal
+    ties: conjugate.Ties
     group: Any  # (p,)
     stages: Any  # (stages, groups): 1 where a stage's rows inform a group
     counts: Any  # (p,): the rows that inform each variable
 
 
-def block_sums(blocks: Blocks, values: Array) -> Array:
-    """Give each variable the sum of `values` (p,) over its block."""
-    return jnp.where(blocks.first[:, None] == blocks.first[None], values[None], 0).sum(axis=1)
-
-
 def prior_df(prior: Prior, blocks: Blocks) -> tuple[Array, Array]:
     """Return the size of each variable's block, and the degrees of freedom of its f^2."""
-    size = block_sums(blocks, jnp.ones_like(blocks.counts))
-    return size, size * (prior.df - len(size) + blocks.first.astype(size.dtype) + size)
+    size = blocks.ties.sums(jnp.ones_like(blocks.counts))
+    return size, size * (prior.df - len(size) + blocks.ties.first.astype(size.dtype) + size)
 
 
 def block_gammas(key: Array, blocks: Blocks, shapes: Array) -> Array:
     """Draw standard gamma variates (2, p). A block's variables have one index, and share theirs."""
-    return variates.gamma_at(key, 0, 2 * blocks.first + np.arange(2)[:, None], shapes)
+    return variates.gamma_at(key, 0, 2 * blocks.ties.first + np.arange(2)[:, None], shapes)
 
 
 def draw_half_t_and_factor(
@@ -71,7 +56,7 @@ def draw_half_t_and_factor(
     size, df = prior_df(prior, blocks)
     shapes = jnp.stack([1 + size * jnp.abs(prior.df), df + size * blocks.counts]) / 2
     gammas = block_gammas(key_gamma, blocks, shapes)
-    trace = block_sums(blocks, jnp.sum(factor[-len(size) :] ** 2, axis=1))
+    trace = blocks.ties.sums(jnp.sum(factor[-len(size) :] ** 2, axis=1))
     half_t = gammas[0] / (prior.rate + prior.weight * trace)
     seen = jnp.einsum("sab,sg->abg", grams, blocks.stages, precision="highest")
     scale = seen + prior_scale(prior, half_t)
@@ -89,25 +74,9 @@ def draw_factor(
 ) -> Array:
     """Draw F given S (d, d, groups) and the standard gamma variates (p,) of the blocks' f^2.
 
-    The normal entries of A are overrelaxed about those of the `current` F. As in
-    `overrelaxed_bartlett`, that is done only among typical values, so a far start is left at once.
+    The normal entries of A are overrelaxed about those of the `current` F.
     """
-    d, p = current.shape
-    lower, inverse = cholesky_pair(scale)
-    own = (blocks.group[:, None] == jnp.arange(scale.shape[2])).astype(scale.dtype)
-
-    def transposed_times(matrices: Array, columns: Array) -> Array:
-        spread = columns[..., None] * own[None]
-        return jnp.einsum("bag,bjg->aj", matrices, spread, precision="highest")
-
-    above = jnp.arange(d)[:, None] < d - p + blocks.first[None]
-    unit = jnp.where(above, 0, transposed_times(lower, jnp.pad(blocks.shape, ((d - p, 0), (0, 0)))))
-    diagonal = unit * jnp.sqrt(2 * gammas / block_sums(blocks, jnp.sum(unit**2, axis=0)))[None]
-    old, (fresh, other) = (
-        transposed_times(lower, current),
-        variates.normal(key, (2, d, p), own.dtype),
-    )
-    new = reflect(old, other, overrelaxation)
-    new = jnp.where(jnp.abs(new) < _TYPICAL, new, old)
-    new = jnp.where(jnp.maximum(jnp.abs(old), jnp.abs(fresh)) < _TYPICAL, new, fresh)
-    return transposed_times(inverse, jnp.where(above, new, diagonal))
+    fresh, others = variates.normal(key, (2, *current.shape, 1), scale.dtype)
+    relax = relax_entries(current[..., None], others, overrelaxation)
+    each = conjugate.draw_factor(scale, fresh, gammas[:, None], relax, blocks.ties)
+    return jnp.where(blocks.group[:, None] == jnp.arange(scale.shape[2]), each, 0).sum(axis=2)

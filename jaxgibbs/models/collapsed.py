@@ -16,8 +16,7 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, shards, tiles, variates
 from jaxgibbs.kernels.arrays import gram_of, identity, matmul, put, take, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
-from jaxgibbs.kernels.overrelaxation import overrelaxed_bartlett, reflect
+from jaxgibbs.kernels.overrelaxation import reflect, relax_factor
 from jaxgibbs.plan.layout import Layout, make_buckets, round_up
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows
@@ -113,29 +112,33 @@ def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
     coefficients = _draw_coefficients(prior, data, gram, omega, state.coefficients, normals[:r])
 
     half_t = gammas[:p] / conjugate.half_t_posterior_rate(prior.base, omega)
+    scale = covariance_scale(prior, gram, coefficients, half_t)
+    root = draw_root(keys, data, scale, state.root, normals[r:], gammas[p : 2 * p])
+    return State(coefficients, root)
+
+
+def covariance_scale(prior: Prior, gram: Array, coefficients: Array, half_t: Array) -> Array:
+    """Return the scale matrix (p, p, C) of Sigma | B, g and the completed rows."""
     scatter = conjugate.residual_scatter(gram, coefficients)
-    factor, factor_inverse = cholesky_pair(
-        conjugate.covariance_scale(prior.base, scatter, coefficients[0], half_t)
-    )
-    if data.overrelaxation is None:
-        bartlett = conjugate.bartlett_factor(normals[r:], gammas[p : 2 * p])
-    else:
-        bartlett = overrelaxed_bartlett(
-            matmul(transpose(factor), state.root),
-            data.gamma_shapes.reshape(-1, 1)[p : 2 * p],
-            normals[r:],
-            gammas[p : 2 * p],
-            variates.uniform_at(keys, _UNIFORM_STREAM, variates.positions((p, 1)), dtype),
-            data.overrelaxation,
-        )
-    return State(coefficients, matmul(transpose(factor_inverse), bartlett))
+    return conjugate.covariance_scale(prior.base, scatter, coefficients[0], half_t)
+
+
+def draw_root(
+    keys: Array, data: Data, scale: Array, old: Array, normals: Array, gammas: Array
+) -> Array:
+    """Draw Omega's root (p, p, C), overrelaxed about the `old` one if the data ask for that."""
+    p, relax = len(old), None
+    if data.overrelaxation is not None:
+        uniforms = variates.uniform_at(keys, _UNIFORM_STREAM, variates.positions((p, 1)), old.dtype)
+        shapes = data.gamma_shapes.reshape(-1, 1)[p : 2 * p]
+        relax = relax_factor(old, shapes, uniforms, data.overrelaxation)
+    return conjugate.draw_factor(scale, normals, gammas, relax)
 
 
 def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
     """Return theta (p, C), Sigma (p, p, C) and, with covariates, beta, in the data's units."""
     scale = data.scale[:, None]
-    half = upper_inverse(state.root)
-    covariance = matmul(transpose(half), half).astype(scale.dtype)
+    covariance = conjugate.covariance_of(state.root).astype(scale.dtype)
     coefficients = state.coefficients.astype(scale.dtype) * scale[None]
     values = {
         "theta": data.center[:, None] + coefficients[0],
@@ -179,8 +182,8 @@ def _draw_coefficients(
         count, total = take(products, a), products[r:, None]
         if r > 1:
             total += count * old - matmul(transpose(coefficients), products[:r, None])
-        mean, factor_inverse = conjugate.mean_posterior(row_prior, omega, count, total)
-        offset = matmul(transpose(factor_inverse), take(normals, a)[:, None])
+        noise = take(normals, a)[:, None]
+        mean, offset = conjugate.draw_mean(row_prior, omega, count, total, noise)
         if data.overrelaxation is not None:
             offset = reflect(old - mean, offset, data.overrelaxation)
         return put(coefficients, (mean + offset)[:, 0], a)

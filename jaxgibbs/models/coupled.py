@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxgibbs.kernels import conjugate, variates
 from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
-from jaxgibbs.kernels.overrelaxation import TYPICAL, overrelaxed_bartlett, reflect
+from jaxgibbs.kernels.overrelaxation import TYPICAL, reflect
 from jaxgibbs.models import collapsed
 from jaxgibbs.models.starts import state_at
 
@@ -27,7 +27,7 @@ CHAINS_LAST = True
 # fewer than one in a hundred fail.
 REACH = 0.02
 
-_NORMAL_STREAM, _UNIFORM_STREAM, _GAMMA_STREAM = 0, 2, 4
+_NORMAL_STREAM, _UNIFORM_STREAM, _GAMMA_STREAM = 0, 3, 4  # `collapsed.draw_root` has stream 2
 
 
 class Data(NamedTuple):
@@ -121,7 +121,7 @@ def _coupled_draw(
         x, y = _halves(_draw(_twice(own_keys), prior, table, given))
         candidate = _where(first, x, y)
         log_p, log_q = _halves(_log_density(prior, table, given, _joined(candidate, candidate)))
-        uniform = variates.uniform_at(own_keys, _UNIFORM_STREAM + 1, 0, log_p.dtype)
+        uniform = variates.uniform_at(own_keys, _UNIFORM_STREAM, 0, log_p.dtype)
         own, other = jnp.where(first, log_p, log_q), jnp.where(first, log_q, log_p)
         shared = jnp.isfinite(own) & (jnp.log(uniform) + own < other)
         return (
@@ -144,16 +144,9 @@ def _draw(
     normals = variates.normal_at(keys, _NORMAL_STREAM, variates.positions((p + 1, p, 1)), dtype)
     gammas = variates.gamma_at(keys, _GAMMA_STREAM, index, jnp.broadcast_to(shapes, (p, len(keys))))
     coefficients = transpose(given.mean + matmul(given.spread, normals[0, :, None]))
-    factor, factor_inverse = _scale_factors(prior, given, coefficients)
-    if table.overrelaxation is None:
-        bartlett = conjugate.bartlett_factor(normals[1:], gammas)
-    else:
-        uniforms = variates.uniform_at(keys, _UNIFORM_STREAM, index, dtype)
-        current = matmul(transpose(factor), given.old.root)
-        bartlett = overrelaxed_bartlett(
-            current, shapes, normals[1:], gammas, uniforms, table.overrelaxation
-        )
-    return collapsed.State(coefficients, matmul(transpose(factor_inverse), bartlett))
+    scale = collapsed.covariance_scale(prior, given.gram, coefficients, given.half_t)
+    root = collapsed.draw_root(keys, table, scale, given.old.root, normals[1:], gammas)
+    return collapsed.State(coefficients, root)
 
 
 def _log_density(
@@ -165,7 +158,8 @@ def _log_density(
     """
     p, shapes = len(given.mean), _gamma_shapes(prior, table)
     white = matmul(given.whitener, transpose(new.coefficients) - given.mean)[:, 0]
-    factor, _ = _scale_factors(prior, given, new.coefficients)
+    scale = collapsed.covariance_scale(prior, given.gram, new.coefficients, given.half_t)
+    factor, _ = cholesky_pair(scale)
     bartlett, current = (matmul(transpose(factor), state.root) for state in (new, given.old))
     amount = _amount(table)
     above = (bartlett + amount * current) * (1 - identity(p, white.dtype))
@@ -182,7 +176,7 @@ def _log_density(
 
 
 def _log_reflection(old: Array, new: Array, shapes: Array, amount: Array) -> Array:
-    """Return the log density of an accepted move of `overrelaxed_bartlett`'s diagonal.
+    """Return the log density of an accepted move of `relax_factor`'s diagonal.
 
     Its other outcomes get -inf. They are never shared, which leaves both chains' laws exact.
     """
@@ -193,14 +187,6 @@ def _log_reflection(old: Array, new: Array, shapes: Array, amount: Array) -> Arr
     accepted = jnp.minimum(3 * d * (variates.log1p_tail(w_new) - variates.log1p_tail(w_old)), 0)
     proposed = -9 * d * (w_new + amount * w_old) ** 2 / (2 * (1 - amount**2)) - jnp.log(new) / 3
     return jnp.where(moved, proposed + accepted, -np.inf)
-
-
-def _scale_factors(
-    prior: collapsed.Prior, given: _Conditional, coefficients: Array
-) -> tuple[Array, Array]:
-    scatter = conjugate.residual_scatter(given.gram, coefficients)
-    scale = conjugate.covariance_scale(prior.base, scatter, coefficients[0], given.half_t)
-    return cholesky_pair(scale)
 
 
 def _gamma_shapes(prior: collapsed.Prior, table: collapsed.Data) -> Array:

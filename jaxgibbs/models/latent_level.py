@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import latent_cells, regressions, thresholds, variates
 from jaxgibbs.kernels.arrays import gram_of, put, take
+from jaxgibbs.kernels.conjugate import coefficients_of, covariance_of
 from jaxgibbs.kernels.latent_cells import Cells, Roles
-from jaxgibbs.kernels.linalg import upper_inverse
 
 Total = Callable[[Any], Any]
 """Adds up sums over rows from all devices."""
@@ -43,15 +43,12 @@ class LevelState(NamedTuple):
 
 def init(key: Array, level: Level) -> LevelState:
     """Scatter means, spreads and correlations widely around those of independent columns."""
-    d, p, dtype = level.start.shape[1], len(level.parameter_blocks.first), level.start.dtype
+    ties, (d, dtype) = level.parameter_blocks.ties, (level.start.shape[1], level.start.dtype)
+    p = len(ties.first)
     noise = _START_SPREAD * 12**0.5 * (variates.uniform(key, (d + 1, p), dtype) - 0.5)
-    above = jnp.arange(d)[:, None] < d - p + level.parameter_blocks.first[None]
     slopes = noise[:d] * np.where(np.arange(d) == 0, 1, d**-0.5).astype(dtype)[:, None]
-    diagonal = jnp.pad(
-        level.parameter_blocks.shape * jnp.exp(noise[d, level.parameter_blocks.first]),
-        ((d - p, 0), (0, 0)),
-    )
-    factor = jnp.where(above, slopes, diagonal)
+    diagonal = jnp.pad(ties.shape * jnp.exp(noise[d, ties.first]), ((d - p, 0), (0, 0)))
+    factor = jnp.where(ties.above(d), slopes, diagonal)
     return LevelState(
         factor, jnp.ones(p, dtype), jnp.asarray(level.edges), jnp.asarray(level.start)
     )
@@ -59,12 +56,7 @@ def init(key: Array, level: Level) -> LevelState:
 
 def moments(factor: Array) -> tuple[Array, Array]:
     """Return the B (r, p) and Sigma (p, p) of a factor."""
-    p = factor.shape[1]
-    inverse = upper_inverse(factor[-p:, :, None])[..., 0]
-    return (
-        -jnp.matmul(factor[:-p], inverse, precision="highest"),
-        jnp.matmul(inverse.T, inverse, precision="highest"),
-    )
+    return coefficients_of(factor[..., None])[..., 0], covariance_of(factor[..., None])[..., 0]
 
 
 def edge_table(level: Level, state: LevelState) -> Array:

@@ -62,12 +62,6 @@ def _with_skipped_cells(key: Array, level: levels.Level, state: levels.LevelStat
     return state.rows.at[:, -p:].add(jnp.einsum("jk,njt->nkt", inverse, white))
 
 
-def factor_of(coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return the F of B and Sigma: the inverse of `latent_level.moments`."""
-    root = np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).T)
-    return np.vstack([-coefficients @ root, root])
-
-
 def relaxation_time(covariance: np.ndarray, level: levels.Level) -> float:
     """Return about how many sweeps a level's slowest direction needs to forget its start.
 

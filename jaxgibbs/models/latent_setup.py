@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxgibbs.kernels import regressions
+from jaxgibbs.kernels.conjugate import Ties
 from jaxgibbs.kernels.latent_cells import Cells, Roles
 from jaxgibbs.models.latent import Clusters, Data, Prior, Report
 from jaxgibbs.models.latent_level import Level
@@ -145,7 +146,7 @@ def _regressions(
     kinds, group = np.unique(2 * stage + is_latent, return_inverse=True)
     informs = np.arange(len(depths))[:, None] >= kinds // 2
     counts = np.count_nonzero(rows.depths[:, None] >= depths, axis=0)[stage]
-    blocks = regressions.Blocks(first, shape, group, informs.astype(float), counts.astype(float))
+    blocks = regressions.Blocks(Ties(first, shape), group, informs * 1.0, counts * 1.0)
 
     latent = np.append(spreads.latent_intercept, np.full(r - 1, spreads.latent_slope))
     scale = np.zeros((r + p, r + p, len(kinds)))

@@ -62,7 +62,7 @@ def _draw_prior(
 ) -> LevelState:
     """The floor multiplies the density by exp(-floor tr(Omega) / 2), so accept by that."""
     blocks, dtype = level.parameter_blocks, level.start.dtype
-    (d, p), floor = (level.start.shape[1], len(blocks.first)), prior.scale[-1, -1, 0]
+    (d, p), floor = (level.start.shape[1], len(blocks.group)), prior.scale[-1, -1, 0]
     bare = prior._replace(scale=prior.scale.at[-p:, -p:].set(0))
     shapes = jnp.stack([jnp.ones(p, dtype), regressions.prior_df(prior, blocks)[1]]) / 2
 

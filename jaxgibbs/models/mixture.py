@@ -81,7 +81,7 @@ def init(key: Array, prior: Prior, data: Data) -> State:
 def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     """Draw each row's component and gaps together, then the weights, theta, Psi and Sigma."""
     (p, K), dtype, base = state.theta.shape, state.theta.dtype, prior.base
-    omega = _square(state.root)
+    omega = gram_of(state.root)
 
     def add(gram: Array, _: Array, tile: RowTiles, residuals: Array, chances: Array) -> Array:
         return gram + _gram(residuals, _members(key, tile, chances))
@@ -95,16 +95,16 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     total = gram[1:, :1] + sizes * state.theta[:, None]
     theta = _draw_theta(base, omega, sizes, total, normals[0, :, :K])
     rate = p * identity(p, dtype) + prior.sharing * omega.sum(axis=2, keepdims=True)
-    shared = _square(_wishart_root(rate, normals[1:, :, K:], gammas[1:, K:]))
+    shared = gram_of(conjugate.draw_factor(rate, normals[1:, :, K:], gammas[1:, K:]))
     scatter = conjugate.residual_scatter(gram, (theta - state.theta)[None])
     scale = conjugate.covariance_scale(base, scatter, theta, jnp.zeros_like(theta))
-    root = _wishart_root(scale + prior.sharing * shared, normals[1:, :, :K], gammas[1:, :K])
+    root = conjugate.draw_factor(scale + prior.sharing * shared, normals[1:, :, :K], gammas[1:, :K])
     return State(gammas[0, :K] / gammas[0, :K].sum(), theta, root, shared, sizes, scatter)
 
 
 def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
     """Return weights (K,), theta (K, p) and Sigma (K, p, p), relabelled, in the data's units."""
-    omega, Sigma = _square(state.root), _covariance(state.root)
+    omega, Sigma = gram_of(state.root), conjugate.covariance_of(state.root)
     pivot = Components(*(part[0] for part in data.starts))
     order = matching_order(pivot, Components(state.weights, state.theta, Sigma, omega))
     squares = data.scale[:, None] * data.scale[None]
@@ -122,12 +122,12 @@ def log_joint(prior: Prior, state: State) -> Array:
     each = jax.vmap(densities.log_prior, (None, -1, -1, None))
     power = (prior.sharing > 0) * K * base.df - 1
     return (
-        each(base, state.theta, _covariance(state.root), jnp.ones_like(base.mean)).sum()
+        each(base, state.theta, conjugate.covariance_of(state.root), jnp.ones_like(base.mean)).sum()
         + power * jnp.log(diagonal(cholesky_pair(state.shared)[0])).sum()
         - p * diagonal(state.shared).sum() / 2
         + jnp.sum((prior.concentration - 1 + state.sizes) * jnp.log(state.weights))
         + jnp.sum(state.sizes * jnp.log(diagonal(state.root)).sum(axis=0))
-        - jnp.sum(_square(state.root) * state.scatter) / 2
+        - jnp.sum(gram_of(state.root) * state.scatter) / 2
     )
 
 
@@ -142,10 +142,10 @@ def simulate(key: Array, prior: Prior, design: Data) -> tuple[State, Data]:
         key, sharing = carry[0], prior.sharing
         gammas = _draw_gammas(key, prior, no_rows, no_rows, 0)
         normals = variates.normal(key, (p, p, K + 1), dtype)
-        shared = _square(conjugate.bartlett_factor(normals[..., K:], gammas[1:, K:])) / p
+        shared = gram_of(conjugate.bartlett_factor(normals[..., K:], gammas[1:, K:])) / p
         scale = jnp.where(sharing > 0, sharing * shared, base.scale[..., None])
-        root = _wishart_root(scale, normals[..., :K], gammas[1:, :K])
-        log_weight = -jnp.sum(base.scale[..., None] * _square(root)) / 2
+        root = conjugate.draw_factor(scale, normals[..., :K], gammas[1:, :K])
+        log_weight = -jnp.sum(base.scale[..., None] * gram_of(root)) / 2
         refused = jnp.log(variates.uniform_at(key, _LABEL_STREAM, 0, dtype)) > log_weight
         return variates.fold_in(key, 0), (sharing > 0) & refused, gammas[0, :K], root, shared
 
@@ -153,7 +153,7 @@ def simulate(key: Array, prior: Prior, design: Data) -> tuple[State, Data]:
     start: tuple[Array, ...] = key_start, jnp.array(True), *blank
     _, _, shares, root, shared = lax.while_loop(lambda carry: carry[1], attempt, start)
     normals, total = variates.normal(key_theta, (p, K), dtype), jnp.zeros((p, 1, K), dtype)
-    theta = _draw_theta(base, _square(root), 0, total, normals)
+    theta = _draw_theta(base, gram_of(root), 0, total, normals)
     state = State(shares / shares.sum(), theta, root, shared, *blank[:2])
     return redraw(key_rows, prior, design, state)
 
@@ -203,7 +203,7 @@ def _over_tiles(
     p(y) / p(y_miss | y_obs) at any y_miss, and the divisor is |L| exp(-e'e / 2) with
     Omega_mm = L L', the chances given y_obs come with no further factorisation, and e cancels.
     """
-    omega = _square(root)
+    omega = gram_of(root)
     log_shares = jnp.log(weights) + jnp.log(diagonal(root)).sum(axis=0)
     _, depth, size = tiles.columns.shape
 
@@ -239,7 +239,7 @@ def _members(key: Array, tile: RowTiles, chances: Array) -> Array:
 def _gram(residuals: Array, members: Array) -> Array:
     """Return each component's Gram matrix of [1, y - theta]; centred, it loses no digits."""
     rows = jnp.where(members[None], jnp.concatenate([jnp.ones_like(residuals[:1]), residuals]), 0)
-    return _square(rows)
+    return gram_of(rows)
 
 
 def _draw_gammas(key: Array, prior: Prior, sizes: Array, gained: Array, shared: Any) -> Array:
@@ -249,23 +249,10 @@ def _draw_gammas(key: Array, prior: Prior, sizes: Array, gained: Array, shared: 
     """
     p = len(prior.base.mean)
     df = jnp.append(prior.base.df + gained, jnp.where(prior.sharing > 0, p + shared, p))
-    bartlett = (df[None] - np.arange(p - 1, -1, -1, dtype=sizes.dtype)[:, None]) / 2
+    bartlett = conjugate.bartlett_shapes(df, p, sizes.dtype)
     shapes = jnp.concatenate([prior.concentration + jnp.pad(sizes, (0, 1))[None], bartlett])
     return variates.gamma_at(key, _GAMMA_STREAM, variates.positions(shapes.shape), shapes)
 
 
 def _draw_theta(base: Canonical, omega: Array, sizes: Any, total: Array, normals: Array) -> Array:
-    mean, factor_inverse = conjugate.mean_posterior(base, omega, sizes, total)
-    return (mean + matmul(transpose(factor_inverse), normals[:, None]))[:, 0]
-
-
-def _wishart_root(scale: Array, normals: Array, gammas: Array) -> Array:
-    return matmul(transpose(cholesky_pair(scale)[1]), conjugate.bartlett_factor(normals, gammas))
-
-
-def _square(half: Array) -> Array:
-    return gram_of(half)
-
-
-def _covariance(root: Array) -> Array:
-    return _square(transpose(upper_inverse(root)))
+    return jnp.add(*conjugate.draw_mean(base, omega, sizes, total, normals[:, None]))[:, 0]

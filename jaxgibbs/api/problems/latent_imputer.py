@@ -14,6 +14,7 @@ from jaxgibbs.engine.compiling import program, to_device
 from jaxgibbs.engine.devices import find_devices
 from jaxgibbs.engine.model import key_words
 from jaxgibbs.errors import InputError
+from jaxgibbs.kernels.conjugate import factor_of
 from jaxgibbs.models import latent_rows, latent_setup
 from jaxgibbs.models.latent import State
 from jaxgibbs.models.latent_level import LevelState
@@ -200,7 +201,7 @@ class LatentImputer:
             edges[np.concatenate(list(self._thresholds.values()))] = parameters["thresholds"]
         own_edges, upper_edges = np.split(edges, [rows.edges.size])
         within = standardised("Sigma")[:p, :p]
-        factor = latent_rows.factor_of(coefficients[:, :p], within)
+        factor = factor_of(coefficients[:, :p], within)
         level = LevelState(factor, None, own_edges.reshape(rows.edges.shape), rows.start)  # type: ignore[arg-type]
         time = latent_rows.relaxation_time(within, data.rows)
         if upper is None or data.clusters is None:
@@ -218,7 +219,7 @@ class LatentImputer:
             ratio = np.linalg.eigvals(np.linalg.solve(within, between[-p:, -p:])).real.max()
             time += min(self._largest_new * ratio, 50) * max(time, 1)
             time += latent_rows.relaxation_time(between, data.clusters.level)
-        factor = latent_rows.factor_of(means, between)
+        factor = factor_of(means, between)
         clusters = LevelState(factor, None, upper_edges.reshape(upper.edges.shape), tiles)  # type: ignore[arg-type]
         return State(level, clusters), latent_rows.sweeps_for(time), edges
 
