@@ -43,7 +43,7 @@ def operations(rows_by_gaps: np.ndarray) -> float:
 
 def actual_rows(workload: Workload) -> np.ndarray:
     plan = make_plan(np.column_stack([np.ones(workload.rows), workload.matrix()]), 1)
-    gaps = np.isnan(sweep_rows(plan)[0].values).sum(axis=1)
+    gaps = np.isnan(sweep_rows(plan).values).sum(axis=1)
     return np.bincount(gaps, minlength=workload.columns + 1)
 
 

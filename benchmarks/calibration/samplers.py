@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from jaxgibbs.models import latent_simulation, normal
+from jaxgibbs.strategy import ACCELERATOR
 from tests.latent import test_latent_sampler as latent
 from tests.models import test_mixture_model as mixture
 from tests.models import test_normal_geweke as gaussian
@@ -18,7 +19,7 @@ def _collapsed(prior: str, **variant: Any) -> tuple[Any, ...]:
 
 SAMPLERS: dict[str, Callable[[], tuple[Any, ...]]] = {
     "collapsed, semi-conjugate": partial(_collapsed, "semi-conjugate"),
-    "collapsed, conjugate, GPU's way": partial(_collapsed, "conjugate", on_cpu=False),
+    "collapsed, conjugate, GPU's way": partial(_collapsed, "conjugate", strategy=ACCELERATOR),
     "collapsed, Huang-Wand": partial(_collapsed, "huang-wand"),
     "overrelaxed, covariate": partial(_collapsed, "huang-wand", overrelaxation=0.8, slopes=1),
     "plain sweep": lambda: (normal, gaussian.canonical("huang-wand"), gaussian.OBSERVED[::2]),

@@ -18,7 +18,7 @@ from jaxgibbs.plan.pseudo_rows import sweep_rows
 def work_of(table: np.ndarray) -> dict[str, int]:
     """Count what one chain's sweep cannot avoid, once patterns are collapsed."""
     p = table.shape[1]
-    rows, _ = sweep_rows(make_plan(np.column_stack([np.ones(len(table)), table]), 1))
+    rows = sweep_rows(make_plan(np.column_stack([np.ones(len(table)), table]), 1))
     k = np.isnan(rows.values).sum(axis=1).astype(float)
     # A row: its factor, two solves, its shift, and the Gram entries that its gaps touch.
     flops = (k**3 / 3 + 2 * k**2 + 4 * k * p).sum() + 3 * p**3

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgibbs.kernels.determinants import inverse_and_log_determinant
-from jaxgibbs.plan.layout import round_up
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows
+from jaxgibbs.plan.tiles import round_up
 from jaxgibbs.priors import Canonical
 
 _BLOCK_VALUES = 2**21
@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 
 def gather_evidence(plan: Plan, few_shapes: bool) -> Evidence:
     """Sort a plan's rows by their number of gaps: exactly for NumPy, into few shapes for JAX."""
-    values, d = sweep_rows(plan)[0].values, plan.grams.shape[1]
+    values, d = sweep_rows(plan).values, plan.grams.shape[1]
     weights = np.concatenate([np.repeat(plan.counts[1:] / d, d), np.ones(len(plan.loose))])
     missing = np.isnan(values[:, 1:])
     sizes = missing.sum(axis=1)

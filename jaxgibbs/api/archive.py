@@ -18,7 +18,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.tables import Schema, Table, table_from_record, table_to_record
 from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MANIFEST = "jaxgibbs.json"
 _CLASSES: dict[str, Any] = {}
@@ -53,13 +53,13 @@ def write_archive(path: str | os.PathLike, kind: str, content: Any) -> None:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike, kind: str) -> Any:
-    """Read what `write_archive` wrote, or say why the file cannot be read."""
+def read_archive(path: str | os.PathLike, kind: str) -> tuple[Any, int]:
+    """Return what `write_archive` wrote and its format version, or say why it cannot be read."""
     try:
         with zipfile.ZipFile(os.path.expanduser(path)) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
             _check_manifest(manifest, path, kind)
-            return _decode(manifest["content"], archive)
+            return _decode(manifest["content"], archive), manifest["format"]
     except InputError:
         raise
     except OSError as error:

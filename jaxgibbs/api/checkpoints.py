@@ -35,7 +35,7 @@ class Checkpoint:
         # A short run never saves, so it need not pay for the fingerprints.
         self._origin = cache(lambda: fingerprints(origin()))
 
-    def load(self) -> Any:
+    def load(self, from_format_1: Callable[[Any], Any]) -> Any:
         """Return what was saved, or None if the stage has yet to save anything."""
         if self._options not in _begun:  # once there is work to lose, a bad folder only warns
             self._check_folder()
@@ -44,9 +44,9 @@ class Checkpoint:
             return None
         if not self._options.resume:
             raise unfinished_run(self._folder)
-        saved = read_archive(self._path, "checkpoint")
+        saved, version = read_archive(self._path, "checkpoint")
         check_origin(self._folder, saved["origin"], self._origin())
-        return saved["content"]
+        return from_format_1(saved["content"]) if version == 1 else saved["content"]
 
     def save(self, content: Any) -> None:
         """Replace the stage's file. If that fails, the last one stays, and the run goes on."""

@@ -25,9 +25,7 @@ def headline(fit: "Fit") -> str:
 
 def scale_notes(fit: "Fit") -> list[str]:
     """Name the columns whose means and covariances would be misread as the data's."""
-    parts = getattr(fit._problem, "parts", [fit._problem])
-    codings = (part.coding for part in parts if hasattr(part, "coding"))
-    names = dict.fromkeys(name for coding in codings for name in coding.rescaled)
+    names = fit._problem.rescaled
     note = f"On a normal or latent scale, and not in the data's units: {listing(names, MOST_ROWS)}."
     return [note] if names else []
 
@@ -55,7 +53,7 @@ def as_html(fit: "Fit") -> str:
 def _sentences(fit: "Fit") -> tuple[str, str, str]:
     thinned = f", {fit.thinning:,} sweeps apart," if fit.thinning > 1 else ""
     return (
-        f"Fit of a {fit._problem.describe()}.",
+        f"Fit of a {fit._problem.description}.",
         f"{fit.num_chains:,} chain{'s' * (fit.num_chains > 1)} x {fit.num_samples:,} "
         f"draw{'s' * (fit.num_samples > 1)}{thinned} after {fit.num_warmup:,} sweeps of warm-up, "
         f"seed {fit.seed}.",

@@ -51,8 +51,12 @@ class Fit:
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """The kept draws, each (chain, draw, ...), in the data's units."""
-        return dict(self._run.draws)
+        """The kept draws, each (chain, draw, ...), in the data's units.
+
+        Under `by` they are (chain, draw, group, ...), and NaN where a group has no such entry.
+        """
+        absent, draws = self._problem.absent, self._run.draws
+        return draws | {x: np.where(absent[x], np.nan, draws[x]) for x in absent if x in draws}
 
     @property
     def moments(self) -> dict[str, RunningMoments]:
@@ -142,7 +146,7 @@ class Fit:
         """
         m, seed = whole_number("m", m, 1), resolve_seed(seed)
         if self._problem.schema is None:
-            raise InputError(f"This is a fit of a {self._problem.describe()}; it imputes nothing.")
+            raise InputError(f"This is a fit of a {self._problem.description}; it imputes nothing.")
         if is_file_or_dask(data):
             from jaxgibbs.api.streaming import impute_large
 

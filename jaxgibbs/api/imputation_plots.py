@@ -24,7 +24,7 @@ class ImputationPlots:
 
     def __init__(self, imputations: "Imputations") -> None:
         self._imputations = imputations
-        self._columns, self._matrix = imputations._schema.modelled, imputations._imputer.matrix
+        self._columns, self._matrix = imputations._schema.modelled, imputations._rows.matrix
 
     @checks_kinds
     def patterns(self, *, max_patterns: int = 20, ax: Any = None) -> "Figure":

@@ -12,12 +12,13 @@ import pandas as pd
 
 from jaxgibbs.api.finishing import Finishing, negative_warning
 from jaxgibbs.api.problem import Draw
+from jaxgibbs.api.problems.completion import Noise
 from jaxgibbs.api.selection import spread_draws
+from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.carrying import codebook_attrs, without_codebook
 from jaxgibbs.tables.codebook import Codebook
-from jaxgibbs.tables.encoding import GapPlaces
 from jaxgibbs.tables.row_labels import has_row_labels, insert_row_labels
 
 if TYPE_CHECKING:
@@ -215,21 +216,24 @@ class Imputations(Sequence):
         self.fit, self.seed = fit, seed
         self._schema, self._table, self._finishing = fit._problem.schema, table, finishing
         self._draws, self._negatives = draws, dict(negatives)
-        self._imputer = fit._problem.imputer(table, fit._options.device)
-        self._places = GapPlaces(self._imputer.matrix)
-        self._num_first = min(max(1, _FIRST_CELLS // self._imputer.matrix.size), _MOST_FIRST)
+        placement = place_on_one(fit._options.device)
+        self._rows = fit._problem.rows_of(table, np.arange(table.num_rows), placement)
+        self._places = self._rows.gaps
+        self._num_first = min(max(1, _FIRST_CELLS // self._rows.matrix.size), _MOST_FIRST)
         self._first_gaps: dict[int, np.ndarray] = {}
 
     def _gaps(self, number: int) -> np.ndarray:
         if (gaps := self._first_gaps.get(number)) is None:
-            gaps = self._imputer.draw(self._draws[number], self.seed, number)
+            gaps = self.fit._problem.complete(
+                self._draws[number], self._rows, Noise(self.seed, number)
+            )
             if number < self._num_first:
                 self._first_gaps[number] = gaps
         return gaps
 
     def _mean_gaps(self) -> np.ndarray:
-        draws = mean_draws(self.fit, self._imputer.matrix.size) or self._draws
-        return self._imputer.mean(draws, self.seed)
+        draws = mean_draws(self.fit, self._rows.matrix.size) or self._draws
+        return self.fit._problem.means(draws, self._rows, self.seed)
 
     def _complete(self, gaps: np.ndarray) -> Any:
         return self._finishing.complete(self._schema, self._table, self._places, gaps)

@@ -50,7 +50,7 @@ def column_table(imputations: "Imputations") -> pd.DataFrame:
     """Return each column's name, type, missing and filled cells, and what was done with it."""
     schema, table, finishing = imputations._schema, imputations._table, imputations._finishing
     where, kept = locate_columns(schema, table), finishing.keep_missing
-    missing = np.isnan(imputations._imputer.matrix)
+    missing = np.isnan(imputations._rows.matrix)
     modelled = {column.name: missing[:, j] for j, column in enumerate(schema.modelled)}
     rows = []
     for column in schema.columns:

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.api.problems.completion import Noise
 from jaxgibbs.api.problems.normal import NormalProblem
 from jaxgibbs.api.questions import kept
 from jaxgibbs.engine.compiling import numerics
+from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.engine.model import key_words
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.densities import draw_prior
@@ -32,9 +34,13 @@ def posterior_predictive(fit: "Fit", size: int, seed: int) -> pd.DataFrame:
         places = ((chain[i : i + step], draw[i : i + step]) for i in range(0, size, step))
         rows = [_normal_rows(draws["theta"][at], draws["Sigma"][at], rng) for at in places]
         return _frame(schema, np.concatenate(rows))
-    imputer = fit._problem.imputer(_blank_row(schema), fit._options.device)
+    blank = fit._problem.rows_of(
+        _blank_row(schema), np.arange(1), place_on_one(fit._options.device)
+    )
     rows = [
-        imputer.draw({name: values[place] for name, values in draws.items()}, seed, number)
+        fit._problem.complete(
+            {name: x[place] for name, x in draws.items()}, blank, Noise(seed, number)
+        )
         for number, place in enumerate(zip(chain, draw, strict=True))
     ]
     return _frame(schema, np.stack(rows))
@@ -45,7 +51,7 @@ def prior_predictive(fit: "Fit", size: int, seed: int) -> pd.DataFrame:
     if not _is_plain(fit):
         raise InputError(
             "Prior predictive draws need the plain multivariate normal model, and this is a "
-            f"{problem.describe()}. Fit the columns of numbers alone, with no column options."
+            f"{problem.description}. Fit the columns of numbers alone, with no column options."
         )
     prior = problem.prior
     if not (prior.precision.any() or prior.kappa):
@@ -77,7 +83,7 @@ def _schema(fit: "Fit") -> Schema:
     if schema is None:
         raise InputError(
             f"Predictive rows need a model of a whole table, and this is a "
-            f"{fit._problem.describe()}. Simulate from `fit.draws`."
+            f"{fit._problem.description}. Simulate from `fit.draws`."
         )
     if given := [column.name for column in schema.columns if column.type == "conditioned"]:
         raise InputError(

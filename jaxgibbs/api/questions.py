@@ -35,7 +35,7 @@ def regress(fit: "Fit", column: Any) -> Derived:
     axes, labels = fit._problem.axes, fit._problem.labels
     if axes.get("beta", axes["Sigma"])[-1] != axes["Sigma"][-1]:
         raise InputError(
-            f"This is already a {fit._problem.describe()}, with coefficients fit.draws['beta']. "
+            f"This is already a {fit._problem.description}, with coefficients fit.draws['beta']. "
             "To regress any column on the others, fit the table with jaxgibbs.sample."
         )
     columns = [str(name) for name in labels[axes["Sigma"][-1]]]
@@ -84,7 +84,7 @@ def kept(fit: "Fit", name: str, purpose: str) -> np.ndarray:
             f"again with {name!r} in `keep`, or record the answer with `quantities`."
         )
     raise InputError(
-        f"{purpose} need draws of {name}, which a {fit._problem.describe()} does not have. "
+        f"{purpose} need draws of {name}, which a {fit._problem.description} does not have. "
         f"`fit.derive` computes any function of its values: {', '.join(fit._run.draws)}."
     )
 

@@ -56,9 +56,9 @@ def write_report(imputations: "Imputations", path: str | os.PathLike, notes: Ite
     check_writable(path)
     fit, table, columns = imputations.fit, imputations._table, column_table(imputations)
     notes = [notes] if isinstance(notes, str) else list(notes)
-    missing = np.isnan(imputations._imputer.matrix)
+    missing = np.isnan(imputations._rows.matrix)
     slow = [] if fit.converged else [convergence_warning(fit._problem, fit._run, fit._options)]
-    model = fit._problem.describe()
+    model = fit._problem.description
     content = page.Content(
         rows=table.num_rows,
         complete_rows=int((~missing.any(axis=1)).sum()),
@@ -68,7 +68,7 @@ def write_report(imputations: "Imputations", path: str | os.PathLike, notes: Ite
         warnings=[*slow, *warnings_of(imputations), *_unplotted(columns)],
         model=[
             f"A {_model_phrase(fit)}.",
-            *(text for name, text in _PRIORS.items() if f" {name} " in model),
+            *filter(None, [_PRIORS.get(model.prior)]),
         ],
         settings=_settings(imputations),
         converged=fit.converged,
@@ -180,10 +180,8 @@ def _methods(imputations: "Imputations", missing: np.ndarray) -> str:
 
 def _model_phrase(fit: "Fit") -> str:
     """Describe the model with the prior named as in print, not as its class is."""
-    phrase = fit._problem.describe()
-    for name, spelled in _PRIOR_NAMES.items():
-        phrase = phrase.replace(f" {name} prior", f" {spelled} prior")
-    return phrase
+    model = fit._problem.description
+    return str(model._replace(prior=_PRIOR_NAMES.get(model.prior, model.prior)))
 
 
 def _seeds(imputations: "Imputations") -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,6 @@ from jaxgibbs.engine.devices import Placement, place, place_rows
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.engine.run import Run, run
 from jaxgibbs.errors import InputError
-from jaxgibbs.models import collapsed
 from jaxgibbs.options import RunOptions
 
 # With less data than this, an all-reduce a sweep costs more than sharing the rows saves.
@@ -56,17 +56,22 @@ def run_problem(problem: Problem, options: RunOptions, goal: Standard, earlier: 
 
     def origin() -> dict[str, Any]:
         # A problem, unlike its layout, is the same on any devices.
-        model = problem if is_stored(problem) else (problem.describe(), sampler.prior, sampler.data)
+        model = (
+            problem
+            if is_stored(problem)
+            else (str(problem.description), sampler.prior, sampler.data)
+        )
         return {"the table or its model": model, "the stopping rule": goal} | shaping(options)
 
     if placement.hosts.size > 1:
         _check_hosts_agree(placement, origin() | {"the layout": (sampler.group, options.shard)})
     if options.checkpoint is None or earlier is not None:
         return run(sampler, placement, options, goal, earlier or _first_record(problem, options))
+    from jaxgibbs.api import format1
     from jaxgibbs.api.checkpoints import Checkpoint
 
     checkpoint = Checkpoint(options, "chains", origin)
-    saved = checkpoint.load()
+    saved = checkpoint.load(partial(format1.upgraded_run, problem=problem))
     if len(set(placement.hosts.gather(saved and saved.sweeps))) > 1:
         raise InputError("The hosts see different checkpoints. Put `checkpoint` on a shared disk.")
     record = saved or _first_record(problem, options)
@@ -94,33 +99,18 @@ def _lay_out(problem: Problem, options: RunOptions) -> tuple[Placement, Sampler]
         placement = place(options.device, options.num_chains)
         sampler = problem.sampler(placement, dtype)
         # The devices of one CPU share its memory, so there only idle ones are a reason.
-        gain = not placement.on_cpu or placement.hosts.size > 1 or devices > options.num_chains
+        own_memory = not placement.strategy.shares_host or placement.hosts.size > 1
+        gain = own_memory or devices > options.num_chains
         wanted = options.shard is None and devices > 1 and gain and hasattr(sampler.model, "shard")
         if not wanted or _size(sampler.data) < _SHARDED_BYTES:
             return placement, sampler
     sampler = problem.sampler(by_rows, dtype)
     if not hasattr(sampler.model, "shard"):
         raise InputError(
-            f"The rows of a {problem.describe()} cannot be sharded. Leave `shard` out, and its "
+            f"The rows of a {problem.description} cannot be sharded. Leave `shard` out, and its "
             "chains will be spread over the devices."
         )
-    return by_rows, sampler._replace(data=_looped(sampler.data)) if by_rows.on_cpu else sampler
-
-
-def _looped(data: Any) -> Any:
-    """Keep rows with very many gaps from LAPACK, which deadlocks beside a CPU's all-reduce."""
-
-    def has_tiles(part: Any) -> bool:
-        return isinstance(part, collapsed.Data)
-
-    def moved(part: Any) -> Any:
-        return (
-            part._replace(looped=part.looped + part.batched, batched=())
-            if has_tiles(part)
-            else part
-        )
-
-    return jax.tree.map(moved, data, is_leaf=has_tiles)
+    return by_rows, sampler
 
 
 def _size(data: Any) -> int:

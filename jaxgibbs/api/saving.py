@@ -66,10 +66,13 @@ def load(
     A file holds no code. If the fit had `quantities` or `derived` functions, pass them again in
     order to extend it or to impute. `device` is where that work will run.
     """
+    from jaxgibbs.api import format1
     from jaxgibbs.api.fit import fit_class
 
     import_module("jaxgibbs.api.problems").register_all()
-    content = read_archive(path, "fit")
+    content, version = read_archive(path, "fit")
+    if version == 1:
+        content["run"] = format1.upgraded_run(content["run"], content["problem"])
     content["options"] = replace(content["options"], quantities=quantities, device=device)
     content["finishing"] = content["finishing"].with_functions(derived)
     return fit_class(content["problem"])(**content)

@@ -79,7 +79,7 @@ def tipping_point(
 ) -> TippingPoint:
     """See `Imputations.tipping_point`. Every shift uses the same draws, so the curve is smooth."""
     schema, table, finishing = imputations._schema, imputations._table, imputations._finishing
-    matrix, function = imputations._imputer.matrix, as_function(analysis)
+    matrix, function = imputations._rows.matrix, as_function(analysis)
     table.positions(column, "column")
     name = next(iter(read_delta(table, schema, {column: 0.0})))
     values = matrix[:, [modelled.name for modelled in schema.modelled].index(name)]

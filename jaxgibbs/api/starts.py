@@ -29,7 +29,7 @@ def around_the_mode(problem: Problem, options: RunOptions) -> Run:
     ):
         raise InputError(
             f"start='mode' needs the plain multivariate normal model, and this is a "
-            f"{problem.describe()}. Leave `start` out."
+            f"{problem.description}. Leave `start` out."
         )
     evidence, rows = gather_evidence(problem.plan, few_shapes=False), problem.plan.num_rows
     theta, Sigma, *_ = run_em(evidence, problem.prior, _TOLERANCE / rows**0.5, options.max_sweeps)

@@ -24,7 +24,7 @@ class Gaps:
 
     def __init__(self, imputations: "Imputations") -> None:
         schema, finishing = imputations._schema, imputations._finishing
-        self.rows, self.columns = np.nonzero(np.isnan(imputations._imputer.matrix))
+        self.rows, self.columns = imputations._places.rows, imputations._places.columns
         self._filled = finishing.filled_gaps(schema, self.rows, self.columns)
         self._shift, self._scale = finishing.adjustments(schema, self.rows, self.columns)
 
@@ -139,11 +139,8 @@ def _as_times(cells: pd.DataFrame, clocks: dict[int, Clock]) -> None:
 
 
 def _draws(imputations: "Imputations", count: int) -> Iterator[np.ndarray]:
-    imputer, seed = imputations._imputer, imputations.seed
     draws = list(islice(cycle(spread_draws(imputations.fit, count) or imputations._draws), count))
-    if hasattr(imputer, "successive_draws"):  # an imputer that iterates can start from its last
-        return imputer.successive_draws(draws, seed)
-    return (imputer.draw(parameters, seed, number) for number, parameters in enumerate(draws))
+    return imputations.fit._problem.complete_each(draws, imputations._rows, imputations.seed)
 
 
 class _OtherCells:

@@ -17,12 +17,10 @@ from jaxgibbs.engine import chunk
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.hosts import Hosts
 from jaxgibbs.engine.model import Sampler, key_words
-from jaxgibbs.engine.sites import OneDevice, RowShards
-from jaxgibbs.errors import InputError, NumericalError
+from jaxgibbs.engine.sites import OneDevice, RowShards, leaf_name
+from jaxgibbs.errors import NumericalError
 
 ROUND_SECONDS = 0.25
-_CPU_GROUP_VALUES = 2**15
-_MOST_CPU_GROUP = 64
 _CHAIN_KEYS = 0
 
 Sink = Callable[[slice, int, dict[str, np.ndarray]], None]
@@ -86,12 +84,12 @@ class Chains:
         self._arguments = [site.arguments() for site in self._sites]
         for site in self._sites:
             site.advancer.compile()
-        self.sweeps = sweeps
+        self.sweeps, states = sweeps, states and self._sampler.order.laid_out(states)
         mine = range(self._owners.rank, count, self._owners.size)
         self._states = {number: self._first_state(number, states) for number in mine}
 
     def states(self) -> dict[str, np.ndarray]:
-        """Return the state's arrays (chain, ...), by their names in it."""
+        """Return the state's arrays (chain, ...), by their names in it and in the table's order."""
         mine = {
             number: jax.tree.leaves(self._sites[self._site(number)].get_state(state))
             for number, state in self._states.items()
@@ -100,10 +98,10 @@ class Chains:
             number: leaves for of in self._owners.gather(mine) for number, leaves in of.items()
         }
         parts = zip(*(groups[number] for number in sorted(groups)), strict=True)
-        return {
-            name: np.concatenate([np.moveaxis(x, self._axis, 0) for x in leaf])[: self.num_chains]
-            for name, leaf in zip(_leaf_names(self._state_shapes), parts, strict=True)
-        }
+        names = [leaf_name(path) for path, _ in jax.tree.leaves_with_path(self._state_shapes)]
+        joined = (np.concatenate([np.moveaxis(x, self._axis, 0) for x in leaf]) for leaf in parts)
+        states = {name: leaf[: self.num_chains] for name, leaf in zip(names, joined, strict=True)}
+        return self._sampler.order.kept(states)
 
     def advance(self, sweeps: int, thinning: int = 0, sink: Sink | None = None) -> Iterator[int]:
         """Make `sweeps` more sweeps, and pass every `thinning`-th to `sink`.
@@ -206,32 +204,20 @@ class Chains:
             return self._sites[site].starter(self._start_words[number], *self._arguments[site])
         # Chains that only pad the last group repeat its last real one.
         chains = np.minimum(number * self.group + np.arange(self.group), self.num_chains - 1)
-        leaves = [
-            np.moveaxis(states[name][chains], 0, self._axis)
-            for name in _leaf_names(self._state_shapes)
-        ]
-        expected, structure = jax.tree.flatten(self._state_shapes)
-        if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in expected]:
-            raise InputError(
-                "These chains keep values for each row, laid out for other devices than the "
-                "present ones. Go on with the devices and `shard` that they began with, or start "
-                "again."
-            )
-        return self._sites[site].put_state(jax.tree.unflatten(structure, leaves))
+
+        def chosen(path: Any, like: Any) -> np.ndarray:
+            leaf = np.moveaxis(states[leaf_name(path)][chains], 0, self._axis)
+            return leaf.reshape(like.shape)
+
+        return self._sites[site].put_state(jax.tree.map_with_path(chosen, self._state_shapes))
 
     def _default_group(self) -> int:
-        """On a CPU, batch chains only while their working set stays in cache."""
-        if not self._placement.on_cpu:
-            return self._placement.chains_per_worker
+        """Batch chains only while their working set stays in cache."""
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(self._sampler.data))
-        fitting = min(_CPU_GROUP_VALUES // max(size, 1), _MOST_CPU_GROUP)
+        strategy = self._placement.strategy
+        fitting = min(strategy.group_values // max(size, 1), strategy.group_chains)
         return min(fitting, self._placement.chains_per_worker) if fitting >= 4 else 1
 
 
 def _merged(buffers: tuple[dict[str, Any], ...]) -> dict[str, Any]:
     return {name: buffer for single in buffers for name, buffer in single.items()}
-
-
-def _leaf_names(tree: Any) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxgibbs.engine.model import Model, Quantity
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.arrays import put
-from jaxgibbs.kernels.variates import fold_in
+from jaxgibbs.kernels.variates import fold_in, wrap_keys
 
 _BUFFER_VALUES = 2**18
 _MOST_BUFFERED_DRAWS = 512
@@ -39,7 +39,7 @@ def start(model: Model, words: Array, prior: Any, data: Any) -> Any:
     """Return the starting state of the chains whose keys have the data `words` (C, 2)."""
     init = _for_group(model, len(words), model.init, (0, None, None))
     # The key with its words swapped is no sweep's key, and takes no folding to compile.
-    return _strongly_typed(init(_keys(words[:, ::-1]), prior, data))
+    return _strongly_typed(init(wrap_keys(words[:, ::-1]), prior, data))
 
 
 def advance(
@@ -50,7 +50,7 @@ def advance(
     Returns the new state and a buffer (capacity, ...) for each value, of which the first `count`
     entries are filled. The buffers come one to a dict, as JAX would sort a single dict's names.
     """
-    model, keys, (first, count, thinning) = functions.model, _keys(words), plan
+    model, keys, (first, count, thinning) = functions.model, wrap_keys(words), plan
     step = _for_group(model, len(words), model.step, (0, None, None, 0))
 
     def sweep(number: Array, state: Any) -> Any:
@@ -111,10 +111,6 @@ def _for_group(model: Model, size: int, function: Callable, axes: tuple) -> Call
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*single))
 
     return alone
-
-
-def _keys(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _strongly_typed(state: Any) -> Any:

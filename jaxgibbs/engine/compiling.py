@@ -12,13 +12,7 @@ import numpy as np
 
 from jaxgibbs.engine import program_cache
 from jaxgibbs.forking import refuse_if_forked
-
-# Each core runs its own chains, so XLA's splitting of single operations would only add hand-offs.
-_CPU_OPTIONS = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,  # the default is 256; narrower processors ignore it
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+from jaxgibbs.strategy import strategy_for
 
 
 @contextmanager
@@ -39,11 +33,10 @@ class Program:
     """A function traced for fixed shapes on one device. It is compiled on first need."""
 
     def __init__(self, lowered: Any, device: Any, path: Path | None = None) -> None:
-        on_cpu = device.platform == "cpu"
+        strategy = strategy_for(device)
         self.outputs = jax.tree.map(_plain_shape, lowered.out_info)
-        # Two batched LAPACK calls in flight at once can deadlock XLA's thread pool.
-        self.runs_alone = on_cpu and "@lapack_" in lowered.as_text()
-        self._options = _CPU_OPTIONS if on_cpu else None
+        self.runs_alone = strategy.library_deadlocks and "@lapack_" in lowered.as_text()
+        self._options = dict(strategy.compiler_options)
         self._lowered, self._compiled, self._path = lowered, None, path
         self._lock = threading.Lock()
 

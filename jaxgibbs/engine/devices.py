@@ -1,40 +1,65 @@
 """Choose the devices of a run, and how many host threads feed them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxgibbs.cores import usable_cores
+from jaxgibbs.engine.compiling import program, to_device
 from jaxgibbs.engine.hosts import Hosts
 from jaxgibbs.errors import InputError
+from jaxgibbs.kernels.variates import wrap_keys
+from jaxgibbs.strategy import UNLIMITED, Strategy, strategy_for
 
 
 class Placement(NamedTuple):
     devices: tuple[Any, ...]  # of this host
+    strategy: Strategy
     workers: int  # host threads, each running one call at a time
     chains_per_worker: int
     hosts: Hosts = Hosts()
     row_devices: tuple[Any, ...] = ()  # of all hosts, if rows and not chains are sharded
 
-    @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+    def put(self, tree: Any) -> Any:
+        """Copy a pytree of NumPy arrays to the first device."""
+        return to_device(tree, self.devices[0])
+
+    def call(self, function: Callable, key_data: np.ndarray, *arguments: Any) -> Any:
+        """Return `function(key, *arguments)`, compiled for the first device."""
+        arguments = key_data, *arguments
+        return program(_with_key, function, self.devices[0], *arguments)(*arguments)
 
 
 def place(device: Any, num_chains: int) -> Placement:
     """Spread chains over the cores of a CPU, over accelerators, and over hosts."""
     devices, hosts = find_devices(device)[:num_chains], _hosts(device)
-    workers = len(devices)
-    if devices[0].platform == "cpu":
+    strategy, workers = strategy_for(devices[0]), len(devices)
+    if strategy.shares_host:
         workers = min(max(usable_cores(), workers), num_chains)
-    return Placement(devices, workers, -(-num_chains // sum(hosts.gather(workers))), hosts)
+    chains_per_worker = -(-num_chains // sum(hosts.gather(workers)))
+    return Placement(devices, strategy, workers, chains_per_worker, hosts)
 
 
 def place_rows(device: Any, num_chains: int) -> Placement:
     """Give every device of every host a share of the rows; each takes part in all chains."""
     devices, hosts = find_devices(device), _hosts(device)
     everywhere = devices if hosts.size == 1 else tuple(jax.devices(devices[0].platform))
-    return Placement(devices, 1, num_chains, hosts, everywhere)
+    strategy = strategy_for(devices[0])
+    if strategy.library_deadlocks:
+        strategy = strategy._replace(looped_gaps=UNLIMITED)
+    return Placement(devices, strategy, 1, num_chains, hosts, everywhere)
+
+
+def place_on_one(device: Any, num_chains: int = 1) -> Placement:
+    """Use one device of this host, for work that the engine does not drive."""
+    first = find_devices(device)[0]
+    return Placement((first,), strategy_for(first), 1, num_chains)
+
+
+def _with_key(function: Callable, key_data: Any, *arguments: Any) -> Any:
+    return function(wrap_keys(key_data), *arguments)
 
 
 def _hosts(device: Any) -> Hosts:

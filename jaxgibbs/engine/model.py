@@ -1,10 +1,12 @@
 """What the engine asks of a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
+
+from jaxgibbs.plan.tiles import Tiling
 
 
 class Model(Protocol):
@@ -14,8 +16,8 @@ class Model(Protocol):
     its observed values carry the chains on their last axis.
 
     Its rows can be sharded if it has `shard(data, index, count)`, which returns one device's
-    share, and passes its sums over rows through `kernels.shards.total`. If its state then differs
-    between shards, it sets `ROW_STATE = True`.
+    share, and passes its sums over rows through `kernels.shards.total`. If its state has an array
+    of tiles, which is dealt out like the rows, `ROW_STATE` names it.
     """
 
     def init(self, key: Array, prior: Any, data: Any, /) -> Any:
@@ -32,6 +34,34 @@ Quantity = Callable[[Array, dict[str, Array]], Array]
 """A further value to record: a function of a key and of one chain's observed values."""
 
 
+States = dict[str, np.ndarray]
+"""The arrays (chain, ...) of all chains' states, by their names in a state."""
+
+
+class StateOrder(NamedTuple):
+    """Between states as a sweep lays them out, and as they are kept: in the table's order.
+
+    What is kept holds no tile shape or padding, so a run can go on with any devices and tiles.
+    """
+
+    tilings: Mapping[str, Tiling] = {}  # of the arrays that have a lane for each row
+
+    def kept(self, states: States) -> States:
+        """Turn each such array (chain, N, d, T) into (chain, row, d)."""
+        rows = {}
+        for name, tiling in self.tilings.items():
+            tiles = states[name].reshape(len(states[name]), -1, *states[name].shape[-2:])
+            rows[name] = tiling.untiled(tiles.swapaxes(0, 1)).swapaxes(0, 1)
+        return states | rows
+
+    def laid_out(self, states: States) -> States:
+        """Undo `kept`."""
+        return states | {
+            name: tiling.tiled(states[name].swapaxes(0, 1), states[name].dtype).swapaxes(0, 1)
+            for name, tiling in self.tilings.items()
+        }
+
+
 class Sampler(NamedTuple):
     """A model with its arguments: pytrees of NumPy arrays, already in the run's precision."""
 
@@ -40,6 +70,7 @@ class Sampler(NamedTuple):
     data: Any
     group: int | None = None  # chains that one call advances; None leaves it to the engine
     quantities: tuple[tuple[str, Quantity], ...] = ()
+    order: Any = StateOrder()  # or anything with its two methods
 
 
 def key_words(seed: int, count: int, *purpose: int) -> np.ndarray:

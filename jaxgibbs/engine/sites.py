@@ -12,7 +12,7 @@ from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import Program, numerics, program, to_device
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
-from jaxgibbs.kernels.shards import ROW_AXIS
+from jaxgibbs.kernels.shards import ROW_AXIS, dealt, gathered
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec(ROW_AXIS)
 _PLAN = np.zeros(3, np.int32)
@@ -45,13 +45,13 @@ class RowShards:
     """All devices of all hosts. Each keeps its rows, and the model all-reduces its sums over them.
 
     On the devices, data and states have a leading axis over the shards. Every shard draws the same
-    parameters from the same keys, so a state is saved from one shard, unless it holds rows.
+    parameters from the same keys, so a state is read from one shard, except for its tiles of rows.
     """
 
     def __init__(self, sampler: Sampler, group: int, placement: Placement) -> None:
         devices, model = placement.row_devices, sampler.model
         self._mesh, self._hosts = Mesh(np.array(devices), (ROW_AXIS,)), placement.hosts
-        self._prior, self._holds_rows = sampler.prior, getattr(model, "ROW_STATE", False)
+        self._prior, self._dealt = sampler.prior, getattr(model, "ROW_STATE", None)
         self._shares = {
             index: model.shard(sampler.data, index, len(devices))  # type: ignore[attr-defined]
             for index, device in enumerate(devices)
@@ -61,11 +61,14 @@ class RowShards:
         shapes = _shapes((np.zeros((group, 2), np.uint32), sampler.prior, share))
         functions: Any = chunk.Functions(model, sampler.quantities)
         self.starter, self.advancer = _trace(functions, self._mesh, shapes)
-        self._shard_axis = 0 if chunk.chain_axis(model) else -1  # in a saved state
-        self.state_shapes = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(self._saved(_blank(leaf)).shape, leaf.dtype),
-            self.starter.outputs,
-        )
+
+        def unsharded(path: Any, leaf: Any) -> Any:
+            shape = list(leaf.shape[1:])
+            if leaf_name(path) == self._dealt:
+                shape[1] = sampler.order.tilings[self._dealt].capacity
+            return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
+
+        self.state_shapes = jax.tree.map_with_path(unsharded, self.starter.outputs)
 
     def arguments(self) -> Any:
         def spread(*parts: np.ndarray) -> Any:
@@ -76,26 +79,25 @@ class RowShards:
             return prior, jax.tree.map(spread, *self._shares.values())
 
     def put_state(self, state: Any) -> Any:
-        def spread(leaf: np.ndarray) -> Any:
-            if not self._holds_rows:
-                return self._spread(lambda _: leaf, leaf)
-            shards = np.moveaxis(leaf, self._shard_axis, 0)
-            return self._spread(shards.__getitem__, shards[0])
+        def spread(path: Any, leaf: np.ndarray) -> Any:
+            def share(index: int) -> np.ndarray:
+                is_dealt = leaf_name(path) == self._dealt
+                return dealt(leaf, index, self._mesh.size, axis=1) if is_dealt else leaf
+
+            return self._spread(share, share(0))
 
         with jax.enable_x64(True):
-            return jax.tree.map(spread, state)
+            return jax.tree.map_with_path(spread, state)
 
     def get_state(self, state: Any) -> Any:
-        def fetch(leaf: Any) -> np.ndarray:
+        def fetch(path: Any, leaf: Any) -> np.ndarray:
             mine = {part.index[0].start: np.asarray(part.data) for part in leaf.addressable_shards}
-            if self._holds_rows:
-                mine = {k: v for parts in self._hosts.gather(mine) for k, v in parts.items()}
-            return self._saved(np.concatenate([mine[index] for index in sorted(mine)]))
+            if leaf_name(path) != self._dealt:
+                return mine[min(mine)][0]
+            every = {k: v for parts in self._hosts.gather(mine) for k, v in parts.items()}
+            return gathered([every[index][0] for index in sorted(every)], axis=1)
 
-        return jax.tree.map(fetch, state)
-
-    def _saved(self, shards: np.ndarray) -> np.ndarray:
-        return np.moveaxis(shards, 0, self._shard_axis) if self._holds_rows else shards[0]
+        return jax.tree.map_with_path(fetch, state)
 
     def _shared(self, leaf: Any) -> Any:
         leaf = np.asarray(leaf)
@@ -164,5 +166,6 @@ def _shapes(tree: Any) -> Hashable:
         return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _blank(leaf: Any) -> np.ndarray:
-    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+def leaf_name(path: Any) -> str:
+    """Name an array of a state, as in "rows.factor"."""
+    return jax.tree_util.keystr(path, simple=True, separator=".")

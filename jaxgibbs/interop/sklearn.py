@@ -10,15 +10,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxgibbs.api.finishing import Finishing
-from jaxgibbs.api.problems.equal_rows import with_lone_rows
+from jaxgibbs.api.problems.completion import Noise, Rows
 from jaxgibbs.api.sampling import fit_table
 from jaxgibbs.api.selection import spread_draws
 from jaxgibbs.engine.convergence import CONVERGED
+from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
 from jaxgibbs.interop.unseen import SeenRows, count_levels
 from jaxgibbs.options import check_kinds, whole_number
 from jaxgibbs.tables import Table, as_table
-from jaxgibbs.tables.encoding import GapPlaces
 
 __all__ = ["GibbsImputer"]
 
@@ -117,8 +117,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table, schema = self._validated(X, fitting=False), self._problem.schema
         assert schema is not None
         try:
-            matrix, gaps = self._filled(table)
-            places = GapPlaces(matrix)
+            rows, gaps = self._filled(table)
+            places = rows.gaps
         except InputError as error:
             noise = self._noise if self.sample_posterior else None
             seen = SeenRows(self._problem, table, getattr(self, "_level_counts", {}), noise)
@@ -147,14 +147,15 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.non_deterministic = bool(self.sample_posterior)
         return tags
 
-    def _filled(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """Return the table's encoded matrix, and the values of its gaps."""
+    def _filled(self, table: Table) -> tuple[Rows, np.ndarray]:
+        """Return the table's rows, and the values of their gaps."""
+        problem = self._problem if self.sample_posterior else self._problem.with_lone_rows()
+        rows = problem.rows_of(table, np.arange(table.num_rows), place_on_one(self.device))
         if not self.sample_posterior:
-            imputer = with_lone_rows(self._problem).imputer(table, self.device)
-            return imputer.matrix, imputer.mean(self._draws, self.seed_)
-        imputer = self._problem.imputer(table, self.device)
+            return rows, problem.means(self._draws, rows, self.seed_)
         parameters = self._draws[self._noise.integers(len(self._draws))]
-        return imputer.matrix, imputer.draw(parameters, int(self._noise.integers(_LARGEST_SEED)), 0)
+        noise = Noise(int(self._noise.integers(_LARGEST_SEED)), 0)
+        return rows, problem.complete(parameters, rows, noise)
 
     def _ignores_unknown(self) -> bool:
         if str(self.handle_unknown) not in ("error", "ignore"):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.api.problems.completion import Rows
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import Column, Schema, Table, as_table
 from jaxgibbs.tables.cells import column_values
@@ -44,11 +45,11 @@ class SeenRows:
         self.table = as_table(rows.reset_index(drop=True))
 
     def combined(
-        self, schema: Schema, matrix: np.ndarray, gaps: np.ndarray
+        self, schema: Schema, rows: Rows, gaps: np.ndarray
     ) -> tuple[GapPlaces, np.ndarray]:
-        """Turn the gaps of these rows' matrix into those of the table that was given."""
-        filled, first = np.array(matrix), np.unique(self._origins, return_index=True)[1]
-        filled[np.isnan(matrix)] = gaps
+        """Turn the gaps of these rows into those of the table that was given."""
+        filled, first = np.array(rows.matrix), np.unique(self._origins, return_index=True)[1]
+        filled[rows.gaps.rows, rows.gaps.columns] = gaps
         copies = pd.DataFrame(filled).groupby(self._origins)
         values = np.array(copies.mean())
         for j, column in enumerate(schema.modelled):
@@ -56,8 +57,8 @@ class SeenRows:
                 votes = Counter(copies[j].get_group(row).dropna())
                 values[row, j] = max(sorted(votes), key=votes.__getitem__, default=np.nan)
         unseen = self.unseen[:, [column.position for column in schema.modelled]]
-        places = GapPlaces(np.where(unseen, 0, matrix[first]))
-        return places, values[places.rows, places.columns]
+        places = GapPlaces(np.where(unseen, 0, rows.matrix[first]))
+        return places, places.of(values)
 
     def _of_each_part(self, problem: Any, rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """Rows are indexed by their origin, and by which of its copies they are, or -1."""

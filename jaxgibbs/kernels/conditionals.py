@@ -11,6 +11,7 @@ from jax import Array
 from jaxgibbs.kernels import conjugate, missing, variates
 from jaxgibbs.kernels.arrays import matmul, transpose
 from jaxgibbs.kernels.linalg import inverse
+from jaxgibbs.plan.tiles import BatchedTiles
 from jaxgibbs.priors import Canonical
 
 
@@ -91,6 +92,7 @@ def draw_missing(
     def noise(slot: Array) -> Array:
         return variates.normal_at(key, 2 * slot, variates.positions((1, n, 1)), omega.dtype)
 
-    offsets = missing.solve_batched(omega, shift, columns, counts, noise)[..., 0].T
-    drawn = mean + jnp.take_along_axis(offsets, jnp.clip(slot_of_cell, 0, slots - 1), axis=1)
-    return jnp.where(gaps, jnp.where(counts[:, None] > slots, np.nan, drawn), y)
+    tile = BatchedTiles(None, columns, None, counts, None)
+    solved = missing.solve(tile, omega, shift, noise, missing.workspace(tile, 1, omega.dtype))
+    offsets = jnp.take_along_axis(solved.vector[..., 0].T, slot_of_cell.clip(0, slots - 1), axis=1)
+    return jnp.where(gaps, jnp.where(counts[:, None] > slots, np.nan, mean + offsets), y)

@@ -88,10 +88,15 @@ def covariance_of(factor: Array) -> Array:
     return matmul(transpose(half), half)
 
 
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """Return, on the host, the root of Sigma (..., p, p)."""
+    return np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(-1, -2))
+
+
 def factor_of(coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Return F on the host, given B (..., r, p) and Sigma (..., p, p)."""
-    root = np.triu(np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(-1, -2))
-    return np.concatenate([-coefficients @ root, root], axis=-2)
+    """Return, on the host, the F of B (r, p) and Sigma (p, p)."""
+    root = root_of(covariance)
+    return np.vstack([-coefficients @ root, root])
 
 
 def draw_mean(

@@ -47,8 +47,8 @@ class Tangent(NamedTuple):
 
 def row_noise(key: Array, number: Any, rows: Rows) -> tuple[Array, Array]:
     """Return normal variates (1 + S, n) and uniform ones (2, n), which differ for each `number`."""
-    first, index, dtype = 2 * (len(rows.z) + 2) * number, rows.numbers[None], rows.z.dtype
-    steps = np.arange(len(rows.columns) + 1, dtype=np.int32)[:, None]
+    first, index, dtype = 2 * (len(rows.z) + 2) * number, rows.gaps.numbers[None], rows.z.dtype
+    steps = np.arange(len(rows.gaps.columns) + 1, dtype=np.int32)[:, None]
     uniforms = variates.uniform_at(key, first + np.array([[0], [1]], np.int32), index, dtype)
     return variates.normal_at(key, first + 2 + 2 * steps, index, dtype), uniforms
 

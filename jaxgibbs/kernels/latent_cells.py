@@ -11,7 +11,7 @@ to what its cell shows. Rows lie in tiles, on the minor axis. All of this is for
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,42 +19,9 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import missing, truncated
 from jaxgibbs.kernels.arrays import put, take
-from jaxgibbs.kernels.tiles import cell_noise
+from jaxgibbs.kernels.tiles import row_noise, tile_at
 from jaxgibbs.kernels.variates import split, uniform_at
-
-KEPT = 2  # the side of a cell that is not drawn
-
-
-class Cells(NamedTuple):
-    """What is known of N tiles of T rows. The rows of a tile share a stage."""
-
-    stage: Any  # (N,)
-    numbers: Any  # (N, T): the row's number, which picks its noise
-    clusters: Any  # (N, T)
-    gaps: Any  # (N, K, T): the place of each gap among the G exact variables that have gaps
-    gap_slots: Any  # (N, G, T): which of its row's gaps a cell is, or -1
-    gap_counts: Any  # (N, T), falling within a tile
-    sides: Any  # (N, S, T): 1 above its rivals and zero, -1 not so, 0 unknown, or KEPT
-    num_sided: Any  # (N,): how many of the S the tile's stage keeps
-    num_nominal: Any  # (N,)
-    lower: Any  # (N, I, T): places in the table of edges; a cell with equal places is not drawn
-    upper: Any  # (N, I, T)
-    num_bounded: Any  # (N,)
-
-
-class Roles(NamedTuple):
-    """Which of the p variables are drawn in which way."""
-
-    depths: Any  # (stages,): the variables that each stage keeps
-    exact: Any  # (G,)
-    sided: Any  # (S,): binary and nominal latents
-    rivals: (
-        Any  # (S, M): among the M entries of a row from `rivals_start`, the same column's others
-    )
-    rivals_start: Any  # (S,)
-    nominal: Any  # the place among the S of each nominal column's first latent
-    bounded: Any  # (I,): ordinal latents, and variables with cells that are intervals
-    batched: Any  # None for the CPU's looped solver; else any scalar
+from jaxgibbs.plan.latent_layout import KEPT, Cells, Roles
 
 
 def stage_weights(factor: Array, depths: Array) -> Array:
@@ -65,20 +32,19 @@ def stage_weights(factor: Array, depths: Array) -> Array:
 
 
 def draw_cells(
-    key: Array, cells: Cells, used: Array, roles: Roles, edges: Array, factor: Array,
+    key: Array, cells: Cells, roles: Roles, edges: Array, factor: Array,
     pulls: Array | None, rows: Array, summarise: Callable[[Any, Cells, Array], Any], summary: Any,
 ) -> tuple[Array, Any]:  # fmt: skip
-    """Draw the unknown cells of `rows` (N, d, T), and fold `summarise` over the `used` tiles.
+    """Draw the unknown cells of `rows` (N, d, T), and fold `summarise` over the tiles.
 
     If the rows of cluster c are shifted by u_c, then `pulls` (p, clusters) holds Omega u.
     """
     weights, keys = stage_weights(factor, roles.depths), split(key, 4)
-    _, slots, size = cells.gaps.shape
-    work = missing.workspace(slots, size, 1, rows.dtype) if roles.batched is None else None
+    work = missing.workspace(cells.gaps, 1, rows.dtype)
 
     def visit(number: Array, carry: tuple) -> tuple:
         rows, work, summary = carry
-        tile = Cells(*(take(part, number) for part in cells))
+        tile = tile_at(cells, number)
         pull = None if pulls is None else pulls.at[:, tile.clusters].get(mode="promise_in_bounds")
         own, row = take(weights, tile.stage), take(rows, number)
         if len(roles.exact):
@@ -91,7 +57,7 @@ def draw_cells(
             row = _shift_nominal(keys[3], tile, roles, own, pull, row)
         return put(rows, row, number), work, summarise(summary, tile, row)
 
-    rows, _, summary = lax.fori_loop(np.int32(0), used, visit, (rows, work, summary))
+    rows, _, summary = lax.fori_loop(np.int32(0), cells.gaps.used, visit, (rows, work, summary))
     return rows, summary
 
 
@@ -109,25 +75,21 @@ def _draw_gaps(
     """Add to the gaps a step with their conditional precision, whose shift is the gradient."""
     places = len(row) - len(weights) + roles.exact
     own = weights[roles.exact]
-
-    def noise(slot: Array) -> Array:
-        return cell_noise(key[None], slot, tile.numbers, row.dtype)
+    noise = row_noise(key[None], 1, row.dtype)(tile.gaps)
 
     def draw(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         row, work = carry
         shift = -lax.dot(own, row, precision="highest")
         shift = shift if pull is None else shift + pull[roles.exact]
-        arguments = own[:, places, None], shift[..., None], tile.gaps, tile.gap_counts, noise
-        work = work and missing.solve_looped(*arguments, work)
-        steps = work.vector if work else missing.solve_batched(*arguments)
-        steps = missing.fill(jnp.zeros_like(shift), tile.gap_slots, steps)[..., 0]
+        work = missing.solve(tile.gaps, own[:, places, None], shift[..., None], noise, work)
+        steps = missing.fill(jnp.zeros_like(shift), tile.gaps.slots[1:], work.vector)[..., 0]
 
         def add(g: Array, row: Array) -> Array:
             return put(row, take(row, take(places, g)) + take(steps, g), take(places, g))
 
         return lax.fori_loop(np.int32(0), np.int32(len(places)), add, row), work
 
-    return lax.fori_loop(np.int32(0), jnp.minimum(tile.gap_counts[0], 1), draw, (row, work))
+    return lax.fori_loop(np.int32(0), jnp.minimum(tile.gaps.counts[0], 1), draw, (row, work))
 
 
 def _draw_bounded(
@@ -141,7 +103,7 @@ def _draw_bounded(
         offset, precision = conditional(weights, pull, row, j)
         old, root = take(row, first + j), jnp.sqrt(precision)
         lower, upper = (edges.at[at].get(mode="promise_in_bounds") for at in places)
-        mean, uniform = old - offset, uniform_at(key, i, tile.numbers, row.dtype)
+        mean, uniform = old - offset, uniform_at(key, i, tile.gaps.numbers, row.dtype)
         z = truncated.between((lower - mean) * root, (upper - mean) * root, uniform)
         new = jnp.clip(mean + z / root, lower, upper)
         return put(row, jnp.where(places[0] == places[1], old, new), first + j)
@@ -163,7 +125,7 @@ def _draw_sided(
         limit = jnp.where(take(roles.rivals, i)[:, None], near, 0).max(axis=0, initial=0)
         mean, sign = old - offset, jnp.where(side < 0, -1, 1).astype(row.dtype)
         lower = jnp.where(side == 0, -np.inf, sign * (limit - mean) * root)
-        z = truncated.above(lower, uniform_at(key, i, tile.numbers, row.dtype))
+        z = truncated.above(lower, uniform_at(key, i, tile.gaps.numbers, row.dtype))
         return put(row, jnp.where(side == KEPT, old, mean + sign * z * (1 / root)), first + j)
 
     return lax.fori_loop(np.int32(0), tile.num_sided, draw, row)
@@ -195,7 +157,7 @@ def _shift_nominal(
         largest = jnp.where(members[:, None], near, -np.inf).max(axis=0)
         sign = jnp.where(largest > 0, 1, -1).astype(row.dtype)
         lower = jnp.where(side == 0, -np.inf, -sign * (largest + mean) / spread)
-        z = truncated.above(lower, uniform_at(key, i, tile.numbers, row.dtype))
+        z = truncated.above(lower, uniform_at(key, i, tile.gaps.numbers, row.dtype))
         shift = jnp.where(members[:, None] & (side != KEPT), mean + sign * z * spread, 0)
         return lax.dynamic_update_slice_in_dim(row, near + shift, start, 0)
 

@@ -4,8 +4,8 @@ With Omega = Sigma^-1 and y0 a row with zeros in its k gaps m, the gaps are norm
 Omega_mm and mean Omega_mm^-1 h_m, where h = Omega (mean - y0) is the row's *shift*. With
 Omega_mm = L L' and e standard normal, a draw is L^-T (L^-1 h_m + e): one k x k factor a row.
 
-A tile of T rows with at most K gaps each is described by `columns` (K, T), whose slot a holds the
-column of a row's a-th gap, and `counts` (T,). The last axis, C, runs over chains.
+Every model draws its gaps by `solve`, one of `plan.tiles.Tiles` at a time. The last axis, C, runs
+over chains.
 """
 
 from collections.abc import Callable
@@ -15,40 +15,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgibbs.kernels.arrays import pick, put, take
+from jaxgibbs.kernels.arrays import diagonal, pick, put, take
+from jaxgibbs.plan.tiles import Tiles
 
 Noise = Callable[[Array], Array]
 """Maps slot numbers, a scalar or (K, 1, 1), to the noise e of those slots: (T, C) or (K, T, C)."""
 
 
 class Workspace(NamedTuple):
-    """Buffers of `solve_looped`, passed on from tile to tile so that they are made once."""
+    """A tile's solution, in buffers that are passed on from tile to tile and so made once."""
 
-    below: Array  # (K (K - 1) / 2, T, C): the entries of L below its diagonal, row after row
-    diagonal: Array  # (K, T, C)
+    below: Array | None  # (K (K - 1) / 2, T, C): L below its diagonal, row after row, if looped
+    diagonal: Array  # (K, T, C): of L
     vector: Array  # (K, T, C): L^-1 h, and in the end the draws
 
 
-def workspace(slots: int, rows: int, chains: int, dtype: np.dtype) -> Workspace:
-    """Make the buffers for tiles of `rows` rows with up to `slots` gaps each."""
+def workspace(tiles: Tiles, chains: int, dtype: np.dtype) -> Workspace:
+    """Make the buffers for one of these tiles."""
+    slots, rows = tiles.columns.shape[-2:]
     heights = (max(slots * (slots - 1) // 2, 1), slots, slots)
-    return Workspace(*(jnp.zeros((height, rows, chains), dtype) for height in heights))
+    work = Workspace(*(jnp.zeros((height, rows, chains), dtype) for height in heights))
+    return work._replace(below=None) if tiles.batched else work
+
+
+def solve(tile: Tiles, omega: Array, shift: Array, noise: Noise, work: Workspace) -> Workspace:
+    """Draw one tile's gaps, given omega (p, p, C) and shift (p, T, C).
+
+    The draws come back in `vector` (K, T, C), in each row's first `counts` slots.
+    """
+    if tile.batched:
+        return _solve_batched(omega, shift, tile.columns, tile.counts, noise)
+    return _solve_looped(omega, shift, tile.columns, tile.counts, noise, work)
 
 
 def _packed(i: Array, j: Array) -> Array:
     return lax.shift_right_logical(i * (i - 1), np.int32(1)) + j
 
 
-def solve_looped(
+def _solve_looped(
     omega: Array, shift: Array, columns: Array, counts: Array, noise: Noise, work: Workspace
 ) -> Workspace:
-    """Draw the gaps of a tile by a Cholesky whose every scalar operation is a vector over rows.
+    """Solve by a Cholesky whose every scalar operation is a vector over rows, as suits a CPU.
 
-    This is the CPU's strategy. Its loops stop at the count of the tile's first row, which must be
-    the largest, so one compiled program serves every bucket of every table of a width.
-
-    Takes omega (p, p, C) and shift (p, T, C). The draws come back in `vector` (K, T, C), in each
-    row's first `counts` slots.
+    Its loops stop at the count of the tile's first row, which must be the largest, so one compiled
+    program serves every table of a width.
     """
     depth, zero = counts[0].astype(np.int32), np.int32(0)
 
@@ -71,10 +81,10 @@ def solve_looped(
         pivot = jnp.where(live, pick(omega, column, column), 1)
         h = pick(shift, column, lax.iota(np.uint32, len(counts)))
         below, pivot, h = lax.fori_loop(zero, i, entry, (work.below, pivot, h))
-        diagonal = put(work.diagonal, jnp.sqrt(pivot), i)
-        return Workspace(below, diagonal, put(work.vector, h / take(diagonal, i), i))
+        pivots = put(work.diagonal, jnp.sqrt(pivot), i)
+        return Workspace(below, pivots, put(work.vector, h / take(pivots, i), i))
 
-    below, diagonal, vector = lax.fori_loop(zero, depth, factor_row, work)
+    below, pivots, vector = lax.fori_loop(zero, depth, factor_row, work)
 
     def substitute(step: Array, vector: Array) -> Array:
         i = depth - 1 - step
@@ -84,17 +94,15 @@ def solve_looped(
             lambda m, rest: rest - take(below, _packed(m, i)) * take(vector, m),
             take(vector, i) + noise(i),
         )
-        return put(vector, value / take(diagonal, i), i)
+        return put(vector, value / take(pivots, i), i)
 
-    return Workspace(below, diagonal, lax.fori_loop(zero, depth, substitute, vector))
+    return Workspace(below, pivots, lax.fori_loop(zero, depth, substitute, vector))
 
 
-def solve_batched(omega: Array, shift: Array, columns: Array, counts: Array, noise: Noise) -> Array:
-    """Draw the gaps of a tile by the platform's batched Cholesky and triangular solves.
-
-    This is the GPU's strategy, and the CPU's for rows with very many gaps. Unused slots get an
-    identity block. Takes omega (p, p, C) and shift (p, T, C); returns the draws (K, T, C).
-    """
+def _solve_batched(
+    omega: Array, shift: Array, columns: Array, counts: Array, noise: Noise
+) -> Workspace:
+    """Solve by the platform's batched Cholesky. Unused slots get an identity block."""
     slots = jnp.arange(len(columns), dtype=np.int32)[:, None, None]
     live = slots < counts[None, :, None]
     blocks = pick(omega, columns[:, None], columns[None])
@@ -102,7 +110,7 @@ def solve_batched(omega: Array, shift: Array, columns: Array, counts: Array, noi
     blocks = jnp.where(live[:, None] & live[None], blocks, unit).transpose(2, 3, 0, 1)
     factor = lax.linalg.cholesky(blocks, symmetrize_input=False)
 
-    def solve(vector: Array, transposed: bool) -> Array:
+    def substitute(vector: Array, transposed: bool) -> Array:
         right = vector.transpose(1, 2, 0)[..., None]
         solved = lax.linalg.triangular_solve(
             factor, right, left_side=True, lower=True, transpose_a=transposed
@@ -110,7 +118,8 @@ def solve_batched(omega: Array, shift: Array, columns: Array, counts: Array, noi
         return solved[..., 0].transpose(2, 0, 1)
 
     h = pick(shift, columns, lax.iota(np.uint32, len(counts))[None])
-    return solve(solve(h, False) + noise(slots), True)
+    draws = substitute(substitute(h, False) + noise(slots), True)
+    return Workspace(None, diagonal(factor.transpose(2, 3, 0, 1)).reshape(draws.shape), draws)
 
 
 def fill(values: Array, slots: Array, draws: Array) -> Array:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels import conjugate
-from jaxgibbs.kernels.arrays import identity, matmul, transpose
-from jaxgibbs.kernels.linalg import cholesky_pair
+from jaxgibbs.kernels import conjugate, missing
+from jaxgibbs.kernels.arrays import matmul, transpose
+from jaxgibbs.plan.tiles import Tiles
 
 
 class Conjugate(NamedTuple):
@@ -34,11 +34,24 @@ class Linear(NamedTuple):
 class Rows(NamedTuple):
     """n rows with at most S gaps each among their covariates."""
 
-    z: Any  # (r + p, n), zero in the gaps
-    columns: Any  # (S, n): the covariate of each gap; -1 past a row's last
+    gaps: Tiles  # one tile, without its leading axis, of z (r + p, n)
     outcome: Any  # (n,), zero where missing
     has_outcome: Any  # (n,)
-    numbers: Any  # (n,), which pick the rows' noise
+
+    @staticmethod
+    def for_tiling(rows: np.ndarray) -> np.ndarray:
+        """Turn rows [z, y] into [y, has_y, z], in which only covariates have gaps."""
+        outcome = rows[:, -1]
+        return np.column_stack([np.nan_to_num(outcome), ~np.isnan(outcome), rows[:, :-1]])
+
+    @classmethod
+    def of(cls, tile: Tiles) -> "Rows":
+        """Take a tile of what `for_tiling` returns."""
+        return cls(tile._replace(values=tile.values[2:], slots=tile.slots[2:]), *tile.values[:2])
+
+    @property
+    def z(self) -> Any:
+        return self.gaps.values
 
 
 class Gaps(NamedTuple):
@@ -46,13 +59,16 @@ class Gaps(NamedTuple):
 
     centre: Array  # (r + p, n)
     spread: Array  # (r + p, S, n)
-    whiten: Array  # (S, r + p, n): e = whiten (z - centre)
+    omega: Array  # (p, p)
 
     def rows(self, e: Array) -> Array:
         return self.centre + matmul(self.spread, e[:, None])[:, 0]
 
     def noise(self, z: Array) -> Array:
-        return matmul(self.whiten, (z - self.centre)[:, None])[:, 0]
+        """Undo `rows`: spread' Omega spread is the identity."""
+        p = len(self.omega)
+        weighted = self.omega @ (z - self.centre)[-p:]
+        return matmul(transpose(self.spread[-p:]), weighted[:, None])[:, 0]
 
 
 def draw_linear(key: Array, known: Conjugate, r: int) -> Linear:
@@ -90,18 +106,20 @@ def joint_normal(covariates: Linear, slopes: Any, sigma: Any) -> tuple[Any, Any]
 
 
 def condition(rows: Rows, covariates: Linear) -> Gaps:
-    """Condition each row's gaps m on its other covariates, by a factor L L' = Omega_mm."""
-    (r, p), dtype = covariates.coefficients.shape, rows.z.dtype
-    omega, mean = covariates.root @ covariates.root.T, covariates.coefficients.T @ rows.z[:r]
-    chosen = rows.columns[:, None] == np.arange(p, dtype=np.int32)[None, :, None]  # (S, p, n)
-    gaps, select = chosen.any(axis=0), chosen.astype(dtype)
-    unused = identity(len(select), dtype) * (rows.columns < 0)[None]
-    blocks = matmul(matmul(select, omega[..., None]), transpose(select))
-    factor, factor_inverse = cholesky_pair(blocks + unused)
-    half = matmul(factor_inverse, select)
-    pull = omega @ jnp.where(gaps, 0, mean - rows.z[r:])
-    offset = matmul(transpose(half), matmul(half, pull[:, None]))[:, 0]
-    centre = jnp.concatenate([rows.z[:r], jnp.where(gaps, mean + offset, rows.z[r:])])
-    weights = ((0, 0), (r, 0), (0, 0))
-    whiten = matmul(transpose(factor), select)
-    return Gaps(centre, transpose(jnp.pad(half, weights)), jnp.pad(whiten, weights))
+    """Condition each row's gaps on its other covariates.
+
+    The Y_miss kernel is linear in its noise. So one of its chains, with none, finds the centre,
+    and S more, with unit noise and no shift, find the spread.
+    """
+    tile, r, dtype = rows.gaps, len(covariates.coefficients), rows.z.dtype
+    omega, chains = covariates.root @ covariates.root.T, np.arange(len(tile.columns) + 1)
+    shift = omega @ (covariates.coefficients.T @ rows.z[:r] - rows.z[r:])
+    solved = missing.solve(
+        tile,
+        jnp.broadcast_to(omega[..., None], (*omega.shape, len(chains))),
+        jnp.where(chains == 0, shift[..., None], 0),
+        lambda slot: (slot + 1 == chains).astype(dtype),
+        missing.workspace(tile, len(chains), dtype),
+    )
+    offsets = missing.fill(jnp.zeros_like(rows.z), tile.slots, solved.vector)
+    return Gaps(rows.z + offsets[..., 0], offsets[..., 1:].swapaxes(1, 2), omega)

@@ -1,11 +1,12 @@
 """Share a table's rows out over devices, and add up what each device finds."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from jaxgibbs.kernels.tiles import Tiles
+from jaxgibbs.plan.tiles import Tiles
 
 ROW_AXIS = "jaxgibbs_rows"
 
@@ -27,20 +28,26 @@ def dealt(part: np.ndarray, index: int, count: int, axis: int = 0, padding: int 
     return np.ascontiguousarray(np.moveaxis(share, 0, axis))
 
 
+def gathered(shares: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """Undo `dealt`, but for its padding."""
+    shape = shares[0].shape
+    return np.stack(shares, axis + 1).reshape(*shape[:axis], -1, *shape[axis + 1 :])
+
+
 def dealt_count(used: np.ndarray, index: int, count: int) -> np.ndarray:
     """Return how many of the first `used` entries are dealt to `index`."""
     return np.array(len(range(index, int(used), count)), used.dtype)
 
 
-def share_of_tiles(tiles: Tiles, batched: bool, index: int, count: int) -> Tiles:
+def share_of_tiles(tiles: Tiles, index: int, count: int) -> Tiles:
     """Return device `index`'s rows, on the host. The `count` shares have equal shapes.
 
     Looped tiles are many and are dealt out whole. Batched ones are few, so each is dealt by row.
     """
-    arrays, axis = tiles._asdict(), -1 if batched else 0
+    arrays, axis = tiles._asdict(), -1 if tiles.batched else 0
     used = arrays.pop("used")
     shares = {
         name: dealt(part, index, count, axis, -1 if name in ("slots", "pivots") else 0)
         for name, part in arrays.items()
     }
-    return Tiles(**shares, used=used if batched else dealt_count(used, index, count))
+    return tiles._replace(**shares, used=used if tiles.batched else dealt_count(used, index, count))

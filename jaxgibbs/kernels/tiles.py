@@ -5,8 +5,9 @@ size of one tile, whatever the number of rows. The last axis, C, runs over chain
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,32 +15,17 @@ from jax import Array, lax
 from jaxgibbs.kernels import missing
 from jaxgibbs.kernels.arrays import gram_of, matmul, put, take, transpose
 from jaxgibbs.kernels.variates import normal_at
+from jaxgibbs.plan.tiles import Tiles
 
 FIRST_CELL_STREAM = 16
 FIRST_FREE_STREAM = 2**16
 
-
-class Tiles(NamedTuple):
-    """N tiles of T rows, sorted by falling number of gaps, of which `used` are not padding.
-
-    The rows that stand for a collapsed pattern's residual Wishart are zero, and their noise is a
-    row of a Bartlett factor: zero before slot `pivots`, a chi variate there, and normal after it.
-    """
-
-    values: Any  # (N, d, T), zero in the gaps
-    columns: Any  # (N, K, T): the column, among the p, of each gap
-    slots: Any  # (N, d, T): which of its row's gaps a cell is; -1 if it is observed
-    counts: Any  # (N, T): gaps in the row
-    numbers: Any  # (N, T): the row's number, which picks its noise
-    pivots: Any  # (N, T); -1 in an ordinary row
-    gamma_index: Any  # (N, T): where the pivot's gamma variate lies
-    used: Any  # ()
+_Record = TypeVar("_Record")
 
 
 def completed_gram(
-    keys: Array, tiles: Tiles, batched: bool, omega: Array, coefficients: Array,
-    gammas: Array, gram: Array,
-) -> Array:  # fmt: skip
+    keys: Array, tiles: Tiles, omega: Array, coefficients: Array, gammas: Array, gram: Array
+) -> Array:
     """Draw the gaps of all rows, and add the Gram matrix of the completed rows to `gram`.
 
     Takes keys (C,), omega (p, p, C), coefficients (r, p, C), standard gamma variates (G, C) for
@@ -56,25 +42,25 @@ def completed_gram(
 
         return at
 
-    def add(gram: Array, _: Array, tile: Tiles, draws: Array) -> Array:
-        return gram + gram_of(missing.fill(tile.values, tile.slots, draws))
+    def add(gram: Array, _: Array, tile: Tiles, solved: missing.Workspace) -> Array:
+        return gram + gram_of(missing.fill(tile.values, tile.slots, solved.vector))
 
-    return _over_tiles(tiles, batched, omega, coefficients, noise, add, gram)
+    return over_tiles(tiles, omega, coefficients, noise, add, gram)
 
 
-def missing_cells(
-    keys: Array, tiles: Tiles, batched: bool, omega: Array, coefficients: Array, spread: Array
+def completed_rows(
+    keys: Array, tiles: Tiles, omega: Array, coefficients: Array, spread: Array
 ) -> Array:
-    """Return each slot's value (N, K, T, C). A `spread` of 1 draws; 0 gives conditional means."""
+    """Return y (N, p, T, C), completed. A `spread` of 1 draws; 0 gives conditional means."""
+    (count, size), (r, p, chains) = tiles.counts.shape, coefficients.shape
 
-    def noise(tile: Tiles) -> missing.Noise:
-        return lambda slot: spread * cell_noise(keys, slot, tile.numbers, omega.dtype)
+    def store(done: Array, number: Array, tile: Tiles, solved: missing.Workspace) -> Array:
+        return put(done, missing.fill(tile.values[r:], tile.slots[r:], solved.vector), number)
 
-    def store(done: Array, number: Array, _: Tiles, draws: Array) -> Array:
-        return put(done, draws, number)
-
-    empty = jnp.zeros((*tiles.columns.shape, len(keys)), omega.dtype)
-    return _over_tiles(tiles, batched, omega, coefficients, noise, store, empty)
+    empty = jnp.zeros((count, p, size, chains), omega.dtype)
+    return over_tiles(
+        tiles, omega, coefficients, row_noise(keys, spread, omega.dtype), store, empty
+    )
 
 
 def cell_noise(keys: Array, slot: Array, numbers: Array, dtype: np.dtype) -> Array:
@@ -82,30 +68,33 @@ def cell_noise(keys: Array, slot: Array, numbers: Array, dtype: np.dtype) -> Arr
     return normal_at(keys, FIRST_CELL_STREAM + 2 * slot, numbers[:, None], dtype)
 
 
-def _over_tiles(
+def row_noise(keys: Array, spread: Any, dtype: np.dtype) -> Callable[[Tiles], missing.Noise]:
+    """Return the noise of ordinary rows, times `spread`, for `over_tiles`."""
+    return lambda tile: lambda slot: spread * cell_noise(keys, slot, tile.numbers, dtype)
+
+
+def tile_at(tiles: _Record, number: Any) -> _Record:
+    """Take one tile from every array that has an axis over tiles."""
+    return jax.tree.map(lambda part: take(part, number) if np.ndim(part) else None, tiles)
+
+
+def over_tiles(
     tiles: Tiles,
-    batched: bool,
     omega: Array,
     coefficients: Array,
     noise: Callable[[Tiles], missing.Noise],
-    use: Callable[[Array, Array, Tiles, Array], Array],
-    result: Array,
-) -> Array:
-    """Fold `use(result, tile number, tile, draws)` over the tiles."""
+    use: Callable[[Any, Array, Tiles, missing.Workspace], Any],
+    result: Any,
+) -> Any:
+    """Fold `use(result, tile number, tile, its solution)` over the tiles."""
     # A row's shift, Omega (B'x - y0), is this matrix times the row.
     weights = lax.concatenate([matmul(omega, transpose(coefficients)), -omega], 1)
-    _, slots, rows = tiles.columns.shape
-    work = None if batched else missing.workspace(slots, rows, omega.shape[2], omega.dtype)
 
-    def visit(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        result, work = carry
-        tile = Tiles(*(take(part, number) for part in tiles[:-1]), used=None)  # type: ignore[misc]
+    def visit(number: Array, carry: tuple[Any, missing.Workspace]) -> tuple[Any, Any]:
+        tile = tile_at(tiles, number)
         shift = matmul(weights, tile.values[..., None])
-        if batched:
-            draws = missing.solve_batched(omega, shift, tile.columns, tile.counts, noise(tile))
-        else:
-            work = missing.solve_looped(omega, shift, tile.columns, tile.counts, noise(tile), work)
-            draws = work.vector
-        return use(result, number, tile, draws), work
+        solved = missing.solve(tile, omega, shift, noise(tile), carry[1])
+        return use(carry[0], number, tile, solved), solved
 
+    work = missing.workspace(tiles, omega.shape[2], omega.dtype)
     return lax.fori_loop(np.int32(0), tiles.used, visit, (result, work))[0]

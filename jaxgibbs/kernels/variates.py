@@ -74,13 +74,18 @@ def _splitmix(seed: Any, position: Array) -> Array:
     return lax.bitwise_xor(z, lax.shift_right_logical(z, np.uint64(31)))
 
 
+def wrap_keys(key_data: Array) -> Array:
+    """Return the keys (...) that have this data (..., 2)."""
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+
 def fold_in(key: Array, number: ArrayLike) -> Array:
     """Return the keys that `jax.random.fold_in` gives for Threefry keys; both may be arrays."""
     index = jnp.asarray(number).astype(np.uint32)[..., None]
     first, second = (word[..., None] for word in _key_words(key))
     # As a loop it runs once; unrolled, XLA would repeat it for every variate that uses the key.
     words = _threefry(first, second, jnp.uint32(0), index, unroll=False)
-    return jax.random.wrap_key_data(jnp.concatenate(words, axis=-1), impl="threefry2x32")
+    return wrap_keys(jnp.concatenate(words, axis=-1))
 
 
 def split(key: Array, count: int = 2) -> Array:

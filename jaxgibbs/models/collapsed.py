@@ -16,10 +16,12 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, shards, tiles, variates
 from jaxgibbs.kernels.arrays import gram_of, identity, matmul, put, take, transpose
+from jaxgibbs.kernels.linalg import cholesky_pair
 from jaxgibbs.kernels.overrelaxation import reflect, relax_factor
-from jaxgibbs.plan.layout import Layout, make_buckets, round_up
+from jaxgibbs.plan.layout import Layout, make_buckets
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows
+from jaxgibbs.plan.tiles import Tiles, round_up
 from jaxgibbs.priors import Canonical
 
 CHAINS_LAST = True
@@ -36,13 +38,13 @@ class Prior(NamedTuple):
 class Data(NamedTuple):
     gram: Any  # (d, d), of the complete rows
     num_rows: Any  # ()
-    looped: tuple[tiles.Tiles, ...]
-    batched: tuple[tiles.Tiles, ...]
+    buckets: tuple[Tiles, ...]
     gamma_shapes: Any  # (blocks, size): p for g, p for Sigma, then the collapsed patterns'
     gamma_blocks: Any  # (): how many blocks are in use
     overrelaxation: Any  # (), or None for the textbook sweep
     center: Any  # (p,), in float64 like `scale`, as the data's units may need every digit
     scale: Any  # (p,)
+    basis: Any = None  # (r, r): from coefficients of orthonormal covariates to the given ones
 
 
 class State(NamedTuple):
@@ -61,16 +63,25 @@ def prepare(
 ) -> tuple[Prior, Data]:
     """Lay a plan out for a device, on the host."""
     base, p = prior.base, len(center)
-    rows, chi_df = sweep_rows(plan)
-    buckets = make_buckets(rows, plan.num_covariates, layout, dtype, first_gamma=2 * p)
+    rows, pivots, chi_df = sweep_rows(plan)
+    gamma_index = np.where(pivots >= 0, 2 * p - 1 + np.cumsum(pivots >= 0), 0)
+    buckets = tuple(
+        bucket._replace(
+            pivots=tiling.tiled(pivots, np.int32, -1),
+            gamma_index=tiling.tiled(gamma_index, np.uint32),
+        )
+        for tiling, bucket in make_buckets(
+            rows, np.arange(len(rows)), plan.num_covariates, layout, dtype
+        )
+    )
     shapes = np.concatenate([*conjugate.gamma_shapes(base, plan.num_rows), chi_df / 2])
     capacity = round_up(len(shapes), 4, round_up(16 * p))
-    size = min(capacity // 4, 256) if layout.on_cpu else capacity
+    block = layout.strategy.gamma_block
+    size = min(capacity // 4, block) if block else capacity
     data = Data(
         gram=plan.grams[0].astype(dtype),
         num_rows=np.array(plan.num_rows, dtype),
-        looped=tuple(tiles.Tiles(**b.arrays) for b in buckets if not b.batched),
-        batched=tuple(tiles.Tiles(**b.arrays) for b in buckets if b.batched),
+        buckets=buckets,
         gamma_shapes=np.pad(shapes, (0, capacity - len(shapes))).reshape(-1, size).astype(dtype),
         gamma_blocks=np.array(-(-len(shapes) // size), np.int32),
         overrelaxation=np.array(overrelaxation, dtype) if overrelaxation else None,
@@ -85,8 +96,7 @@ def shard(data: Data, index: int, count: int) -> Data:
     """Return the rows of one of `count` devices. The complete rows stay with the first."""
     return data._replace(
         gram=data.gram if index == 0 else np.zeros_like(data.gram),
-        looped=tuple(shards.share_of_tiles(part, False, index, count) for part in data.looped),
-        batched=tuple(shards.share_of_tiles(part, True, index, count) for part in data.batched),
+        buckets=tuple(shards.share_of_tiles(bucket, index, count) for bucket in data.buckets),
     )
 
 
@@ -117,6 +127,14 @@ def step(keys: Array, prior: Prior, data: Data, state: State) -> State:
     return State(coefficients, root)
 
 
+def state_at(data: Data, theta: Array, Sigma: Array) -> State:
+    """Undo `observe`: theta (p, C) and Sigma (p, p, C) are in the data's units."""
+    scale, dtype = data.scale[:, None], data.gram.dtype
+    standardised = jnp.asarray(Sigma / (scale[:, None] * scale[None]), dtype)
+    coefficients = jnp.asarray((theta - data.center[:, None]) / scale, dtype)[None]
+    return State(coefficients, transpose(cholesky_pair(standardised)[1]))
+
+
 def covariance_scale(prior: Prior, gram: Array, coefficients: Array, half_t: Array) -> Array:
     """Return the scale matrix (p, p, C) of Sigma | B, g and the completed rows."""
     scatter = conjugate.residual_scatter(gram, coefficients)
@@ -136,10 +154,15 @@ def draw_root(
 
 
 def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
-    """Return theta (p, C), Sigma (p, p, C) and, with covariates, beta, in the data's units."""
+    """Return Sigma (p, p, C), theta (p, C) and, with covariates, beta, in the data's units.
+
+    theta is the mean where all the given covariates are zero.
+    """
     scale = data.scale[:, None]
     covariance = conjugate.covariance_of(state.root).astype(scale.dtype)
     coefficients = state.coefficients.astype(scale.dtype) * scale[None]
+    if data.basis is not None:
+        coefficients = jnp.einsum("ab,bpc->apc", data.basis, coefficients, precision="highest")
     values = {
         "theta": data.center[:, None] + coefficients[0],
         "Sigma": (covariance + transpose(covariance)) * (scale[:, None] * scale[None] / 2),
@@ -152,9 +175,8 @@ def completed_gram(
 ) -> Array:
     """Draw the Gram matrix (d, d, C) of [X, Y] given the observed cells and the parameters."""
     gram = jnp.broadcast_to(data.gram[..., None], (*data.gram.shape, len(keys)))
-    for batched, buckets in ((False, data.looped), (True, data.batched)):
-        for bucket in buckets:
-            gram = tiles.completed_gram(keys, bucket, batched, omega, coefficients, gammas, gram)
+    for bucket in data.buckets:
+        gram = tiles.completed_gram(keys, bucket, omega, coefficients, gammas, gram)
     return gram
 
 

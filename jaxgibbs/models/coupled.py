@@ -19,7 +19,6 @@ from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, transpo
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.overrelaxation import TYPICAL, reflect
 from jaxgibbs.models import collapsed
-from jaxgibbs.models.starts import state_at
 
 CHAINS_LAST = True
 
@@ -62,7 +61,7 @@ def init(keys: Array, prior: collapsed.Prior, data: Data) -> State:
         both = collapsed.init(both_keys, prior, data.table)
     else:
         lanes = (jnp.repeat(part[..., None], len(both_keys), axis=-1) for part in data.start)
-        both = state_at(data.table, *lanes)
+        both = collapsed.state_at(data.table, *lanes)
     zeros = jnp.zeros(len(keys), np.int32)
     return State(*_halves(both), zeros, zeros)
 

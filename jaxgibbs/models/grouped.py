@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxgibbs.engine.model import States
 from jaxgibbs.kernels.variates import fold_in
 
 
@@ -23,6 +25,42 @@ class Stack(NamedTuple):
     numbers: Any  # (G,): the groups' numbers, which pick their keys
     data: Any
     places: dict[str, Any]  # (G, entries): where a value's entries lie in the flat joint value
+
+
+class GroupOrder(NamedTuple):
+    """The `StateOrder` of groups.
+
+    Which groups share a stack depends on tile shapes. So stack 0's array "0.root", which is
+    (chain, group, ...), is kept as one array (chain, ...) for each of its groups, such as "3.root".
+    """
+
+    members: list[list[int]]  # the groups of each stack
+    orders: list[Any]  # of each group
+
+    def kept(self, states: States) -> States:
+        kept: States = {}
+        for stack, members in enumerate(self.members):
+            for place, number in enumerate(members):
+                own = {name: array[:, place] for name, array in states_of(stack, states).items()}
+                kept |= numbered(number, self.orders[number].kept(own))
+        return kept
+
+    def laid_out(self, states: States) -> States:
+        laid: States = {}
+        for stack, members in enumerate(self.members):
+            each = [self.orders[number].laid_out(states_of(number, states)) for number in members]
+            laid |= numbered(stack, jax.tree.map(lambda *parts: np.stack(parts, 1), *each))
+        return laid
+
+
+def states_of(number: int, states: States) -> States:
+    """Return the arrays of one stack or group, by their names within it."""
+    prefix = f"{number}."
+    return {name.removeprefix(prefix): x for name, x in states.items() if name.startswith(prefix)}
+
+
+def numbered(number: int, states: States) -> States:
+    return {f"{number}.{name}": array for name, array in states.items()}
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ from jax import Array
 
 from jaxgibbs.kernels import intercepts, regressions, shards, variates
 from jaxgibbs.models import latent_level as levels
-from jaxgibbs.models.latent_level import Level, LevelState
+from jaxgibbs.models.latent_level import LevelState
+from jaxgibbs.plan.latent_layout import Level
 
-ROW_STATE = True
+ROW_STATE = "rows.rows"
 
 
 class Prior(NamedTuple):
@@ -104,11 +105,12 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
 
 def shard(data: Data, index: int, count: int) -> Data:
     """Deal the tiles of rows out to `count` devices. Each of them keeps all the clusters."""
-    level = data.rows
-    tiled = level.cells, level.start
-    cells, start = jax.tree.map(lambda part: shards.dealt(part, index, count), tiled)
-    used = shards.dealt_count(level.used, index, count)
-    return data._replace(rows=level._replace(cells=cells, start=start, used=used))
+
+    def share(part: np.ndarray) -> np.ndarray:
+        return (shards.dealt if part.ndim else shards.dealt_count)(part, index, count)
+
+    cells, start = jax.tree.map(share, (data.rows.cells, data.rows.start))
+    return data._replace(rows=data.rows._replace(cells=cells, start=start))
 
 
 def cluster_intercepts(state: State) -> Array:
@@ -147,7 +149,7 @@ def shift_unseen(key: Array, data: Data, state: State) -> State:
 
 def _cluster_noise(key: Array, stream: int, data: Data, state: State) -> Array:
     streams = stream + 4 * variates.positions((state.rows.factor.shape[1], 1))
-    numbers = data.upper.level.cells.numbers.reshape(1, -1)
+    numbers = data.upper.level.cells.gaps.numbers.reshape(1, -1)
     return variates.normal_at(key, streams, numbers, state.rows.factor.dtype)
 
 
@@ -161,14 +163,14 @@ def _reshape_intercepts(
 ) -> State:
     """Shear and stretch u together with its covariance. The stretch leaves g to be drawn anew."""
     (key, key_shear), upper, p = variates.split(key), state.upper, state.rows.factor.shape[1]
-    group = data.upper.level.parameter_blocks.group[-1]
+    group = data.upper.level.blocks.group[-1]
     scales = jnp.diag(regressions.prior_scale(upper_prior, upper.half_t)[..., group])
     upper_factor, sheared = intercepts.draw_shear(
         key_shear, state.rows.factor, upper.factor, levels.flat_rows(upper), sums, scales
     )
     upper = levels.with_last_variables(upper._replace(factor=upper_factor), sheared)
     shared = np.arange(len(upper.factor) - upper.factor.shape[1])
-    ridges = prior.scale[shared, shared][:, data.rows.parameter_blocks.group]
+    ridges = prior.scale[shared, shared][:, data.rows.blocks.group]
     factor, upper_factor, stretched = intercepts.draw_stretch(
         key, state.rows.factor, upper.factor, levels.flat_rows(upper), sums, ridges,
         upper_prior.rate * upper.half_t[-p:], upper_prior.scale[-1, -1, 0],

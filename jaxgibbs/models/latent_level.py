@@ -10,28 +10,12 @@ from jax import Array, lax
 from jaxgibbs.kernels import latent_cells, regressions, thresholds, variates
 from jaxgibbs.kernels.arrays import gram_of, put, take
 from jaxgibbs.kernels.conjugate import coefficients_of, covariance_of
-from jaxgibbs.kernels.latent_cells import Cells, Roles
+from jaxgibbs.plan.latent_layout import Cells, Level
 
 Total = Callable[[Any], Any]
 """Adds up sums over rows from all devices."""
 
 _START_SPREAD = 0.5
-
-
-class Level(NamedTuple):
-    cells: Cells
-    used: Any  # (): the tiles that are not padding
-    roles: Roles
-    start: Any  # (N, d, T): the covariates, the exact cells, and latents to start from
-    edges: Any  # (ordinal columns, most levels + 1), to start from
-    ordinals: Any  # the place of each ordinal column among `roles.bounded`
-    fixed_edges: Any  # they follow the ordinal columns' in the table of edges
-    blocks: regressions.Blocks | None = None  # None where the parameters are given
-
-    @property
-    def parameter_blocks(self) -> regressions.Blocks:
-        assert self.blocks is not None
-        return self.blocks
 
 
 class LevelState(NamedTuple):
@@ -43,7 +27,7 @@ class LevelState(NamedTuple):
 
 def init(key: Array, level: Level) -> LevelState:
     """Scatter means, spreads and correlations widely around those of independent columns."""
-    ties, (d, dtype) = level.parameter_blocks.ties, (level.start.shape[1], level.start.dtype)
+    ties, (d, dtype) = level.blocks.ties, (level.start.shape[1], level.start.dtype)
     p = len(ties.first)
     noise = _START_SPREAD * 12**0.5 * (variates.uniform(key, (d + 1, p), dtype) - 0.5)
     slopes = noise[:d] * np.where(np.arange(d) == 0, 1, d**-0.5).astype(dtype)[:, None]
@@ -86,7 +70,7 @@ def draw_cells(
         None if pulls is None else jnp.zeros((pulls.shape[1], d), dtype),
     )
     rows, (grams, sums) = latent_cells.draw_cells(
-        key, level.cells, level.used, level.roles, edge_table(level, state), state.factor, pulls,
+        key, level.cells, level.roles, edge_table(level, state), state.factor, pulls,
         state.rows, add, empty,
     )  # fmt: skip
     return state._replace(rows=rows), grams, None if sums is None else sums.T
@@ -123,7 +107,9 @@ def draw_thresholds(
             member = seen & (codes == np.arange(width - 1)[:, None])
             return sums + thresholds.level_sums(member, v, jnp.where(seen, offset, 0), precision)
 
-        sums = total(lax.fori_loop(zero, level.used, add, jnp.zeros((width - 1, 6), rows.dtype)))
+        sums = total(
+            lax.fori_loop(zero, cells.gaps.used, add, jnp.zeros((width - 1, 6), rows.dtype))
+        )
         moved = thresholds.draw_edges(variates.fold_in(key, o), edges, sums, precision)
         base, stretch = thresholds.frames(moved)
 
@@ -132,7 +118,7 @@ def draw_thresholds(
             z = jnp.where(seen, base[codes] + stretch[codes] * v, z)
             return lax.dynamic_update_slice(rows, z[None, None], (number, d - p + j, zero))
 
-        return put(all_edges, moved, o), lax.fori_loop(zero, level.used, follow, rows)
+        return put(all_edges, moved, o), lax.fori_loop(zero, cells.gaps.used, follow, rows)
 
     edges, rows = lax.fori_loop(zero, np.int32(count), move, (state.edges, state.rows))
     return state._replace(edges=edges, rows=rows)
@@ -143,7 +129,7 @@ def draw_parameters(
     overrelaxation: Array,
 ) -> LevelState:  # fmt: skip
     half_t, factor = regressions.draw_half_t_and_factor(
-        key, prior, level.parameter_blocks, grams, state.factor, overrelaxation
+        key, prior, level.blocks, grams, state.factor, overrelaxation
     )
     return state._replace(factor=factor, half_t=half_t)
 

@@ -4,7 +4,6 @@ A row's latents have no closed form, so each imputation runs the sampler's own u
 a number of sweeps that is worked out from the covariance.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,19 +13,19 @@ from jaxgibbs.kernels.linalg import upper_inverse
 from jaxgibbs.models import latent
 from jaxgibbs.models import latent_level as levels
 from jaxgibbs.models.latent import Data, State
+from jaxgibbs.plan.latent_layout import Level
 
 _RELAXATION_TIMES = 5
 _FEWEST_SWEEPS, _MOST_SWEEPS = 12, 3000
 
 
 def complete(
-    _: None, words: Array, data: Data, state: State, known: Array | None, sweeps: Array
+    key: Array, data: Data, state: State, known: Array | None, sweeps: Array
 ) -> tuple[State, Array]:
     """Return the state after some sweeps, and its rows (N, d, T) with the skipped cells drawn.
 
     The clusters marked `known` (C,) keep the values that they have in `state`.
     """
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def pinned(moved: State) -> State:
         held = jnp.asarray(known).reshape(len(moved.upper.rows), 1, -1)
@@ -51,18 +50,18 @@ def complete(
     return final, _with_skipped_cells(variates.fold_in(key, 0), data.rows, final.rows)
 
 
-def _with_skipped_cells(key: Array, level: levels.Level, state: levels.LevelState) -> Array:
+def _with_skipped_cells(key: Array, level: Level, state: levels.LevelState) -> Array:
     """Draw the variables past each row's stage, which hold zeros, from their regressions."""
     p = state.factor.shape[1]
     index = variates.positions((p, 1))
-    noise = variates.normal_at(key, 2 * index, level.cells.numbers[:, None], state.rows.dtype)
+    noise = variates.normal_at(key, 2 * index, level.cells.gaps.numbers[:, None], state.rows.dtype)
     skipped = index >= level.roles.depths[level.cells.stage][:, None, None]
     white = jnp.where(skipped, noise - jnp.einsum("dj,ndt->njt", state.factor, state.rows), 0)
     inverse = upper_inverse(state.factor[-p:, :, None])[..., 0]
     return state.rows.at[:, -p:].add(jnp.einsum("jk,njt->nkt", inverse, white))
 
 
-def relaxation_time(covariance: np.ndarray, level: levels.Level) -> float:
+def relaxation_time(covariance: np.ndarray, level: Level) -> float:
     """Return about how many sweeps a level's slowest direction needs to forget its start.
 
     That is the time of one-at-a-time updates of the latents, with all exact gaps drawn between.

@@ -8,14 +8,13 @@ import numpy as np
 
 from jaxgibbs.kernels import regressions
 from jaxgibbs.kernels.conjugate import Ties
-from jaxgibbs.kernels.latent_cells import Cells, Roles
 from jaxgibbs.models.latent import Clusters, Data, Prior, Report
-from jaxgibbs.models.latent_level import Level
-from jaxgibbs.plan.latent_layout import Rows, lay_out
+from jaxgibbs.plan.latent_layout import PlacedLevel, lay_out
 from jaxgibbs.plan.latent_order import Order, Variable
-from jaxgibbs.plan.layout import round_up
 from jaxgibbs.plan.standardise import Units
+from jaxgibbs.plan.tiles import round_up
 from jaxgibbs.priors import Canonical
+from jaxgibbs.strategy import Strategy
 
 
 class Observations(NamedTuple):
@@ -42,30 +41,30 @@ class Spreads(NamedTuple):
 
 class Arrangement(NamedTuple):
     data: Data  # without what only the parameters' updates need
-    rows: Rows
-    clusters: Rows | None
+    rows: PlacedLevel
+    clusters: PlacedLevel | None
 
 
-def arrange(seen: Observations, on_cpu: bool, whole: Sequence[int] = ()) -> Arrangement:
+def arrange(seen: Observations, strategy: Strategy, whole: Sequence[int] = ()) -> Arrangement:
     """Tile the rows and the clusters. The rows in `whole` have all their cells drawn."""
     variables = [seen.variables[j] for j in seen.order.columns]
     if seen.clusters is None:
         stages = (0, *seen.order.stages)
-        rows = lay_out(variables, stages, seen.covariates, seen.numbers, None, on_cpu, whole)
-        return Arrangement(Data(_level(rows), None, None, None), rows, None)
+        rows = lay_out(variables, stages, seen.covariates, seen.numbers, None, strategy, whole)
+        return Arrangement(Data(rows.level, None, None, None), rows, None)
     first = np.unique(seen.clusters, return_index=True)[1]
-    shared, upper_variables = seen.covariates[first, : seen.num_shared], _cluster_variables(seen)
+    shared, upper_variables = seen.covariates[first, : seen.num_shared], cluster_variables(seen)
     stage = [len(upper_variables)]
-    upper = lay_out(upper_variables, stage, shared, seen.numbers[first], None, on_cpu)
-    places = upper.places[seen.clusters]
-    rows = lay_out(variables, [len(variables)], seen.covariates, seen.numbers, places, on_cpu)
-    counts = np.bincount(places, minlength=upper.start[:, 0].size)
+    upper = lay_out(upper_variables, stage, shared, seen.numbers[first], None, strategy)
+    places = upper.tiling.places[seen.clusters]
+    rows = lay_out(variables, [len(variables)], seen.covariates, seen.numbers, places, strategy)
+    counts = np.bincount(places, minlength=upper.level.start[:, 0].size)
     sizes, size_index = np.unique(counts, return_inverse=True)
     sizes = np.pad(sizes, (0, round_up(len(sizes), least=4) - len(sizes))).astype(float)
     lacking = [(np.bincount(places, v.unknown, len(counts)) == counts) for v in variables]
     unseen = np.repeat(lacking, [v.width for v in variables], axis=0) & (counts > 0)
-    clusters = Clusters(_level(upper), sizes, size_index, unseen if unseen.any() else None)
-    return Arrangement(Data(_level(rows), clusters, None, None), rows, upper)
+    clusters = Clusters(upper.level, sizes, size_index, unseen if unseen.any() else None)
+    return Arrangement(Data(rows.level, clusters, None, None), rows, upper)
 
 
 def prepare(
@@ -80,7 +79,7 @@ def prepare(
     data = data._replace(rows=data.rows._replace(blocks=blocks))
     if data.clusters is not None and arranged.clusters is not None:
         upper_prior, blocks = _regressions(
-            _cluster_variables(seen), arranged.clusters, seen.num_shared, base, spreads, order
+            cluster_variables(seen), arranged.clusters, seen.num_shared, base, spreads, order
         )
         level = data.clusters.level._replace(blocks=blocks)
         data = data._replace(clusters=data.clusters._replace(level=level))
@@ -108,16 +107,11 @@ def threshold_places(seen: Observations, arranged: Arrangement) -> dict[int, np.
         for j in columns:
             if rows is not None and seen.variables[j].kind == "ordinal":
                 places[j] = start + np.arange(1, seen.variables[j].num_levels)
-                start += rows.edges.shape[1]
+                start += rows.level.edges.shape[1]
     return dict(sorted(places.items()))
 
 
-def _level(rows: Rows) -> Level:
-    cells, roles = Cells(**rows.cells), Roles(**rows.roles)
-    return Level(cells, rows.used, roles, rows.start, rows.edges, rows.ordinals, rows.fixed_edges)
-
-
-def _cluster_variables(seen: Observations) -> list[Variable]:
+def cluster_variables(seen: Observations) -> list[Variable]:
     """Return [w, u]: each constant column as a cluster's most telling row shows it, then zeros."""
     assert seen.clusters is not None
     first = np.cumsum(sizes := np.bincount(seen.clusters)) - sizes
@@ -130,11 +124,11 @@ def _cluster_variables(seen: Observations) -> list[Variable]:
 
 
 def _regressions(
-    variables: Sequence[Variable], rows: Rows, r: int, base: Canonical, spreads: Spreads,
+    variables: Sequence[Variable], rows: PlacedLevel, r: int, base: Canonical, spreads: Spreads,
     order: np.ndarray,
 ) -> tuple[regressions.Prior, regressions.Blocks]:  # fmt: skip
     widths = [variable.width for variable in variables]
-    p, depths = sum(widths), rows.roles["depths"]
+    p, depths = sum(widths), rows.level.roles.depths
     first = np.repeat(np.cumsum(widths) - widths, widths)
     same = first[:, None] == first[None]
     # Differences of exchangeable utilities from the first have variance 1 and correlation 1/2.
@@ -177,7 +171,7 @@ def _report(seen: Observations, arranged: Arrangement, units: Units, basis: np.n
         origins=origins,
         thresholds=np.hstack(pairs),
         basis=basis,
-        clusters=None if arranged.clusters is None else arranged.clusters.places,
+        clusters=None if arranged.clusters is None else arranged.clusters.tiling.places,
     )
 
 
@@ -188,5 +182,5 @@ def cell_index(seen: Observations, arranged: Arrangement, j: int, rows: np.ndarr
         level, columns, first = arranged.clusters, seen.constant, seen.num_shared
         rows = seen.clusters[rows]
     first += sum(seen.variables[k].width for k in columns[: columns.index(j)])
-    tile, lane = np.divmod(level.places[rows], level.start.shape[2])
+    tile, lane = np.divmod(level.tiling.places[rows], level.tiling.size)
     return tile, first + np.arange(seen.variables[j].width)[:, None], lane

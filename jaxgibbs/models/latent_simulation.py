@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import regressions, variates
-from jaxgibbs.kernels.latent_cells import KEPT
 from jaxgibbs.kernels.linalg import upper_inverse
 from jaxgibbs.models import latent
 from jaxgibbs.models import latent_level as levels
 from jaxgibbs.models.latent import Data, Prior, State, init, observe, step
-from jaxgibbs.models.latent_level import Level, LevelState
+from jaxgibbs.models.latent_level import LevelState
+from jaxgibbs.plan.latent_layout import KEPT, Level
 
 __all__ = ["Data", "Prior", "State", "init", "log_joint", "observe", "redraw", "simulate", "step"]
 
@@ -61,7 +61,7 @@ def _draw_prior(
     key: Array, prior: regressions.Prior, threshold_precision: Array, level: Level
 ) -> LevelState:
     """The floor multiplies the density by exp(-floor tr(Omega) / 2), so accept by that."""
-    blocks, dtype = level.parameter_blocks, level.start.dtype
+    blocks, dtype = level.blocks, level.start.dtype
     (d, p), floor = (level.start.shape[1], len(blocks.group)), prior.scale[-1, -1, 0]
     bare = prior._replace(scale=prior.scale.at[-p:, -p:].set(0))
     shapes = jnp.stack([jnp.ones(p, dtype), regressions.prior_df(prior, blocks)[1]]) / 2
@@ -123,7 +123,7 @@ def _log_density(
     prior: regressions.Prior, threshold_precision: Array, level: Level, state: LevelState,
     offsets: Array | int,
 ) -> Array:  # fmt: skip
-    blocks, factor, p = level.parameter_blocks, state.factor, state.factor.shape[1]
+    blocks, factor, p = level.blocks, state.factor, state.factor.shape[1]
     size, df = regressions.prior_df(prior, blocks)
     white = jnp.einsum("dj,ndt->njt", factor, state.rows.at[:, -p:].add(-offsets))
     scale = regressions.prior_scale(prior, state.half_t)[..., blocks.group]

@@ -19,14 +19,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import conjugate, densities, missing, variates
-from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, pick, put, take, transpose
+from jaxgibbs.kernels.arrays import diagonal, gram_of, identity, matmul, put, take, transpose
 from jaxgibbs.kernels.linalg import cholesky_pair, upper_inverse
 from jaxgibbs.kernels.relabelling import Components, matching_order
-from jaxgibbs.kernels.tiles import cell_noise
+from jaxgibbs.kernels.tiles import over_tiles, row_noise
+from jaxgibbs.plan.layout import tile_every_row
 from jaxgibbs.plan.mixture_modes import Modes
-from jaxgibbs.plan.row_tiles import RowTiles, tile_rows
 from jaxgibbs.plan.standardise import Units
+from jaxgibbs.plan.tiles import Tiles
 from jaxgibbs.priors import Canonical
+from jaxgibbs.strategy import Strategy
 
 # One key serves a whole sweep. Cells use the streams from 16 up, and gammas all from theirs.
 _NORMAL_STREAM, _LABEL_STREAM, _GAMMA_STREAM = 0, 2, 2**16
@@ -40,7 +42,7 @@ class Prior(NamedTuple):
 
 
 class Data(NamedTuple):
-    tiles: RowTiles
+    tiles: Tiles  # of the rows [1, y]
     starts: Components  # with a leading axis over modes; the first names the components
     center: Any  # (p,), in float64 like `scale`
     scale: Any  # (p,)
@@ -56,12 +58,13 @@ class State(NamedTuple):
 
 
 def prepare(
-    rows: np.ndarray, prior: Prior, modes: Modes, units: Units, dtype: Any, on_cpu: bool = True
+    rows: np.ndarray, prior: Prior, modes: Modes, units: Units, dtype: Any, strategy: Strategy
 ) -> tuple[Prior, Data]:
     """Lay out standardised rows (n, p), NaN in the gaps, on the host."""
     parts = (*modes, np.linalg.inv(modes.Sigma))
     starts = Components(*(np.moveaxis(part, 1, -1).astype(dtype) for part in parts))
-    tiles, _ = tile_rows(rows, np.arange(len(rows)), dtype, on_cpu)
+    rows = np.column_stack([np.ones(len(rows)), rows])
+    _, tiles = tile_every_row(rows, np.arange(len(rows)), 1, strategy, dtype)
     return jax.tree.map(lambda part: np.asarray(part, dtype), prior), Data(tiles, starts, *units)
 
 
@@ -83,7 +86,7 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     (p, K), dtype, base = state.theta.shape, state.theta.dtype, prior.base
     omega = gram_of(state.root)
 
-    def add(gram: Array, _: Array, tile: RowTiles, residuals: Array, chances: Array) -> Array:
+    def add(gram: Array, _: Array, tile: Tiles, residuals: Array, chances: Array) -> Array:
         return gram + _gram(residuals, _members(key, tile, chances))
 
     empty = jnp.zeros((p + 1, p + 1, K), dtype)
@@ -162,12 +165,14 @@ def redraw(key: Array, prior: Prior, data: Data, state: State) -> tuple[State, D
     """Draw every row's component and cells afresh, as a Geweke test does between sweeps."""
     factor = transpose(upper_inverse(state.root))
 
-    def draw(key: Array, tile: RowTiles) -> tuple[Array, Array]:
-        noise = variates.normal(key, (*tile.values.shape, 1), factor.dtype)
+    def draw(key: Array, tile: Tiles) -> tuple[Array, Array]:
+        noise = variates.normal(key, (*tile.values[1:].shape, 1), factor.dtype)
         residuals = matmul(factor, jnp.broadcast_to(noise, (*noise.shape[:2], factor.shape[2])))
         members = _members(key, tile, state.weights[None])
         rows = jnp.where(members[None], residuals + state.theta[:, None], 0).sum(axis=2)
-        return jnp.where(tile.slots < 0, rows, 0), _gram(residuals, members)
+        return tile.values.at[1:].set(jnp.where(tile.slots[1:] < 0, rows, 0)), _gram(
+            residuals, members
+        )
 
     keys = variates.split(key, len(data.tiles.values))
     values, grams = jax.vmap(draw)(keys, data.tiles._replace(used=None))
@@ -177,25 +182,26 @@ def redraw(key: Array, prior: Prior, data: Data, state: State) -> tuple[State, D
 
 
 def complete_rows(
-    key: Array, tiles: RowTiles, weights: Array, theta: Array, root: Array, spread: Array
-) -> tuple[Array, Array]:
-    """Return completed rows (N, T, p), and their chances (N, T, K) of each component.
+    key: Array, tiles: Tiles, weights: Array, theta: Array, root: Array, spread: Array
+) -> Array:
+    """Return (N, p + K, T): the completed rows, and then their chances of each component.
 
     A `spread` of 1 draws the gaps; 0 gives their means over all components.
     """
 
-    def store(done: Any, number: Array, tile: RowTiles, residuals: Array, chances: Array) -> Any:
+    def store(done: Array, number: Array, tile: Tiles, residuals: Array, chances: Array) -> Array:
         shares = jnp.where(spread > 0, _members(key, tile, chances), chances)
         rows = jnp.sum((residuals + theta[:, None]) * shares[None], axis=2)
-        return put(done[0], rows.T, number), put(done[1], chances, number)
+        return put(done, jnp.concatenate([rows, chances.T]), number)
 
-    empty = tuple(jnp.zeros((*tiles.counts.shape, size), theta.dtype) for size in theta.shape)
+    count, size = tiles.counts.shape
+    empty = jnp.zeros((count, sum(theta.shape), size), theta.dtype)
     return _over_tiles(key, tiles, weights, theta, root, spread, store, empty)
 
 
 def _over_tiles(
-    key: Array, tiles: RowTiles, weights: Array, theta: Array, root: Array, spread: Any,
-    use: Callable[[Any, Array, RowTiles, Array, Array], Any], result: Any,
+    key: Array, tiles: Tiles, weights: Array, theta: Array, root: Array, spread: Any,
+    use: Callable[[Any, Array, Tiles, Array, Array], Any], result: Any,
 ) -> Any:  # fmt: skip
     """Fold `use(result, tile number, tile, residuals (p, T, K), chances (T, K))` over the tiles.
 
@@ -203,37 +209,26 @@ def _over_tiles(
     p(y) / p(y_miss | y_obs) at any y_miss, and the divisor is |L| exp(-e'e / 2) with
     Omega_mm = L L', the chances given y_obs come with no further factorisation, and e cancels.
     """
-    omega = gram_of(root)
     log_shares = jnp.log(weights) + jnp.log(diagonal(root)).sum(axis=0)
-    _, depth, size = tiles.columns.shape
+    slots = np.arange(tiles.columns.shape[1], dtype=np.int32)[:, None, None]
 
-    def visit(number: Array, carry: tuple[Any, missing.Workspace]) -> tuple[Any, Any]:
-        tile = RowTiles(*(take(part, number) for part in tiles[:-1]), used=None)  # type: ignore[misc]
-        seen = tile.slots[..., None] < 0
-        known = jnp.where(seen, tile.values[..., None] - theta[:, None], 0)
-
-        def noise(slot: Array) -> Array:
-            return spread * cell_noise(key, slot, tile.numbers, theta.dtype)
-
-        shift = -matmul(omega, known)
-        work = missing.solve_looped(omega, shift, tile.columns, tile.counts, noise, carry[1])
-        drawn = pick(work.vector, jnp.maximum(tile.slots, 0), lax.iota(np.uint32, size)[None])
-        residuals = jnp.where(seen, known, drawn)
-        live = np.arange(depth, dtype=np.int32)[:, None, None] < tile.counts[None, :, None]
-        log_factor = variates.log(jnp.where(live, work.diagonal, 1)).sum(axis=0)
+    def weigh(result: Any, number: Array, tile: Tiles, solved: missing.Workspace) -> Any:
+        residuals = missing.fill(tile.values[1:], tile.slots[1:], solved.vector) - theta[:, None]
+        live = slots < tile.counts[None, :, None]
+        log_factor = variates.log(jnp.where(live, solved.diagonal, 1)).sum(axis=0)
         distance = jnp.sum(matmul(transpose(root), residuals) ** 2, axis=0)
         chances = jax.nn.softmax(log_shares[None] - log_factor - distance / 2)
-        return use(carry[0], number, tile, residuals, chances), work
+        return use(result, number, tile, residuals, chances)
 
-    work = missing.workspace(depth, size, len(weights), theta.dtype)
-    return lax.fori_loop(np.int32(0), tiles.used, visit, (result, work))[0]
+    noise = row_noise(key, spread, theta.dtype)
+    return over_tiles(tiles, gram_of(root), theta[None], noise, weigh, result)
 
 
-def _members(key: Array, tile: RowTiles, chances: Array) -> Array:
+def _members(key: Array, tile: Tiles, chances: Array) -> Array:
     """Draw each row's component, as a mask (T, K) that is all false in padding."""
     uniform = variates.uniform_at(key, _LABEL_STREAM, tile.numbers[:, None], chances.dtype)
     passed = (jnp.cumsum(chances, axis=1)[:, :-1] < uniform).sum(axis=1, keepdims=True)
-    return (passed == np.arange(chances.shape[1])[None]) & tile.real[:, None]
+    return (passed == np.arange(chances.shape[1])[None]) & (tile.values[0] > 0)[:, None]
 
 
 def _gram(residuals: Array, members: Array) -> Array:

@@ -17,10 +17,14 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import curved_gaps, variates
 from jaxgibbs.kernels import regression as kernel
+from jaxgibbs.kernels.arrays import put
 from jaxgibbs.kernels.linalg import upper_inverse
 from jaxgibbs.kernels.regression import Conjugate, Linear, Rows
+from jaxgibbs.kernels.tiles import tile_at
 from jaxgibbs.models import collapsed
-from jaxgibbs.plan.layout import round_up
+from jaxgibbs.plan.layout import count_gaps, rounded_depth
+from jaxgibbs.plan.tiles import Tiles, Tiling
+from jaxgibbs.strategy import Strategy
 
 _START_SPREAD = 0.5
 # An imputation starts afresh. Its mean leaves out the first updates.
@@ -63,14 +67,14 @@ class State(NamedTuple):
     statistics: Prior  # of all the completed rows
 
 
-def make_rows(z: np.ndarray, outcome: np.ndarray, numbers: np.ndarray, r: int, dtype: Any) -> Rows:
-    """Lay out rows z (n, r + p) and their outcomes, NaN where missing, on the host."""
-    gaps = np.isnan(z[:, r:])
-    depth = min(round_up(gaps.sum(axis=1).max(initial=1)), gaps.shape[1])
-    first = np.argsort(~gaps, axis=1, kind="stable")[:, :depth]
-    columns = np.where(np.take_along_axis(gaps, first, axis=1), first, -1).T.astype(np.int32)
-    values = [np.nan_to_num(part).astype(dtype) for part in (z.T, outcome, ~np.isnan(outcome))]
-    return Rows(values[0], columns, values[1], values[2], numbers.astype(np.uint32))
+def make_rows(
+    rows: np.ndarray, numbers: np.ndarray, r: int, strategy: Strategy, dtype: Any
+) -> tuple[Tiling, Rows]:
+    """Lay out rows [z, y] (n, r + p + 1), NaN where missing, as one tile."""
+    depth, rows = rounded_depth(rows[:, r:-1]), Rows.for_tiling(rows)
+    tiling = Tiling(count_gaps(rows), len(rows))
+    tiles = tiling.tiles(rows, numbers, r + 2, depth, depth > strategy.looped_gaps, dtype)
+    return tiling, Rows.of(jax.tree.map(lambda part: part[0], tiles._replace(used=None)))
 
 
 def statistics(factors: Any, mapping: Any, z: Any, outcome: Any, has_outcome: Any) -> Prior:
@@ -141,17 +145,32 @@ def redraw(key: Array, prior: Prior, data: Data, state: State) -> tuple[State, D
     u = state.covariates.coefficients.T @ rows.z[:r] + half.T @ noise[:p]
     z, (slopes, sigma) = jnp.concatenate([rows.z[:r], u]), _outcome_model(data, state)
     outcome = rows.has_outcome * (slopes @ kernel.features(z, data.factors) + sigma * noise[p])
-    hidden = (rows.columns[:, None] == np.arange(p)[None, :, None]).any(axis=0)
-    rows = rows._replace(z=z.at[r:].set(jnp.where(hidden, 0, u)), outcome=outcome)
+    shown = rows.gaps._replace(values=jnp.where(rows.gaps.slots < 0, z, 0))
+    rows = rows._replace(gaps=shown, outcome=outcome)
     seen = statistics(data.factors, data.mapping, z, outcome, rows.has_outcome)
     data = data._replace(rows=rows, complete=jax.tree.map(jnp.zeros_like, seen))
     return state._replace(z=z, statistics=seen), data
 
 
-def complete_rows(
+def complete_rows(key: Array, tiles: Tiles, factors: Any, model: tuple, spread: Array) -> Array:
+    """Return [u, y] (N, p + 1, T) of tiles of `Rows.for_tiling`, given the parameters.
+
+    `model` holds the covariates' part, the slopes and sigma. A `spread` of 0 estimates the mean.
+    """
+
+    def store(number: Array, done: Array) -> Array:
+        drawn, mean = _complete_tile(key, Rows.of(tile_at(tiles, number)), factors, *model)
+        return put(done, jnp.where(spread > 0, drawn, mean), number)
+
+    count, size = tiles.counts.shape
+    empty = jnp.zeros((count, len(model[0].root) + 1, size), tiles.values.dtype)
+    return lax.fori_loop(np.int32(0), tiles.used, store, empty)
+
+
+def _complete_tile(
     key: Array, rows: Rows, factors: Any, covariates: Linear, slopes: Array, sigma: Array
-) -> Array:
-    """Return [u, y] (2, p + 1, n) given the parameters: one draw, then an estimate of the mean."""
+) -> tuple[Array, Array]:
+    """Run a short Metropolis-Hastings chain for each row; return its last draw and its mean."""
     gaps, r = kernel.condition(rows, covariates), len(covariates.coefficients)
 
     def cells(e: Array) -> Array:
@@ -167,7 +186,7 @@ def complete_rows(
     start = noise[1:], jnp.zeros_like(cells(noise[1:]))
     e, total = lax.fori_loop(np.int32(0), np.int32(_IMPUTATION_UPDATES), visit, start)
     drawn = cells(e).at[-1].add(sigma * noise[0])
-    return jnp.stack([drawn, total / (_IMPUTATION_UPDATES - _SETTLING_UPDATES)])
+    return drawn, total / (_IMPUTATION_UPDATES - _SETTLING_UPDATES)
 
 
 def _draw_gaps(key: Array, data: Data, state: State) -> tuple[Array | None, Prior]:

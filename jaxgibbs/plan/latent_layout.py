@@ -7,31 +7,63 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgibbs.plan.latent_order import Variable
-from jaxgibbs.plan.layout import round_up
+from jaxgibbs.plan.layout import tile_every_row
+from jaxgibbs.plan.tiles import Tiles, Tiling, round_up
+from jaxgibbs.strategy import Strategy
 
-KEPT = 2  # as in `kernels.latent_cells`
-_TILE_ROWS = {True: 512, False: 8192}  # on a CPU, a tile stays in cache
+KEPT = 2  # the side of a cell that is not drawn
 _START = 0.8  # the size of a half-normal variable
 
 
-class Rows(NamedTuple):
-    """Arrays by the names of the kernel's records, and where each given row lies."""
+class Cells(NamedTuple):
+    """What is known of N tiles of T rows. The rows of a tile share a stage."""
 
-    cells: dict[str, np.ndarray]
-    roles: dict[str, Any]
-    start: np.ndarray  # (N, d, T): known cells, and values that the others allow
-    used: np.ndarray
-    edges: np.ndarray  # (ordinal columns, most levels + 1): thresholds to start from
-    ordinals: np.ndarray  # the place of each ordinal column among the bounded variables
-    fixed_edges: np.ndarray
-    places: np.ndarray  # (n,): tile x T + lane
+    gaps: Tiles  # of the rows [1, the G exact variables that have gaps], without their values
+    stage: Any  # (N,)
+    clusters: Any  # (N, T)
+    sides: Any  # (N, S, T): 1 above its rivals and zero, -1 not so, 0 unknown, or KEPT
+    num_sided: Any  # (N,): how many of the S the tile's stage keeps
+    num_nominal: Any  # (N,)
+    lower: Any  # (N, I, T): places in the table of edges; a cell with equal places is not drawn
+    upper: Any  # (N, I, T)
+    num_bounded: Any  # (N,)
+
+
+class Roles(NamedTuple):
+    """Which of the p variables are drawn in which way."""
+
+    depths: Any  # (stages,): the variables that each stage keeps
+    exact: Any  # (G,)
+    sided: Any  # (S,): binary and nominal latents
+    rivals: Any  # (S, M): of a row's M entries from `rivals_start`, the same column's others
+    rivals_start: Any  # (S,)
+    nominal: Any  # the place among the S of each nominal column's first latent
+    bounded: Any  # (I,): ordinal latents, and variables with cells that are intervals
+
+
+class Level(NamedTuple):
+    """A table's rows, or its clusters, as the sweep takes them."""
+
+    cells: Cells
+    roles: Roles
+    start: Any  # (N, d, T): the covariates, the exact cells, and latents to start from
+    edges: Any  # (ordinal columns, most levels + 1): thresholds to start from
+    ordinals: Any  # the place of each ordinal column among `roles.bounded`
+    fixed_edges: Any  # they follow the ordinal columns' in the table of edges
+    blocks: Any = None  # how the parameters are tied; None where they are given
+
+
+class PlacedLevel(NamedTuple):
+    level: Level
+    tiling: Tiling
     depths: np.ndarray  # (n,): the variables that each row keeps
 
 
 def lay_out(
     variables: Sequence[Variable], stages: Sequence[int], covariates: np.ndarray,
-    numbers: np.ndarray, clusters: np.ndarray | None, on_cpu: bool, whole: Sequence[int] = (),
-) -> Rows:  # fmt: skip
+    numbers: np.ndarray, clusters: np.ndarray | None, strategy: Strategy,
+    whole: Sequence[int] = (),
+) -> PlacedLevel:  # fmt: skip
     """Tile rows, given their columns in order and covariates (n, r) that begin with the constant.
 
     `stages` counts leading columns. The rows in `whole` keep all their variables.
@@ -50,78 +82,37 @@ def lay_out(
     exact = [j for j, v in enumerate(variables) if v.kind == "number" and j not in bounded]
     gaps = unknown[exact].T & (first[exact] < depths[:, None])
     exact = exact if gaps.any() else []
-    gaps = gaps[:, : len(exact)]
-    tiling = _Tiling(stage, gaps.sum(axis=1), len(stages), on_cpu)
+    marked = np.column_stack([np.ones(n), np.where(gaps[:, : len(exact)], np.nan, 0)])
+    tiling, gap_tiles = tile_every_row(marked, numbers, 1, strategy, np.float32, stage)
 
     edges, fixed_edges, lower, upper = _edge_places([variables[j] for j in bounded], n)
     sided_latents = np.array([k for j in sided for k in range(first[j], first[j + 1])], np.int32)
     nominal = first[[j for j in sided if variables[j].width > 1]]
     sides = [np.empty((n, 0), np.int8), *(_sides(variables[j]) for j in sided)]
-    slots = min(round_up(int(gaps.sum(axis=1).max()), 2, 8), len(exact))
-    tile_depths = stage_depths[tiling.stage][:, None]
-    cells = {
-        "stage": tiling.stage,
-        "numbers": tiling(numbers, np.uint32),
-        "clusters": tiling(np.zeros(n) if clusters is None else clusters, np.int32),
-        "gaps": tiling(np.argsort(~gaps, axis=1, kind="stable")[:, :slots], np.uint16),
-        "gap_slots": tiling(np.where(gaps, gaps.cumsum(axis=1) - 1, -1), np.int16, -1),
-        "gap_counts": tiling(gaps.sum(axis=1), np.int32),
-        "sides": tiling(np.hstack(sides), np.int8, KEPT),
-        "num_sided": (sided_latents < tile_depths).sum(axis=1, dtype=np.int32),
-        "num_nominal": (nominal < tile_depths).sum(axis=1, dtype=np.int32),
-        "lower": tiling(lower, np.int32),
-        "upper": tiling(upper, np.int32),
-        "num_bounded": (first[bounded] < tile_depths).sum(axis=1, dtype=np.int32),
-    }
-    roles = {
-        "depths": stage_depths.astype(np.int32),
-        "exact": first[exact].astype(np.int32),
-        "sided": sided_latents,
-        **_rivals([(r + first[j], variables[j].width) for j in sided], r + first[-1]),
-        "nominal": np.searchsorted(sided_latents, nominal).astype(np.int32),
-        "bounded": first[bounded].astype(np.int32),
-        "batched": None if on_cpu else np.array(True),
-    }
-    start = np.hstack([covariates, *map(_starting_values, variables)])
-    ordinals = np.flatnonzero([variables[j].kind == "ordinal" for j in bounded]).astype(np.int32)
-    used = np.array(tiling.used, np.int32)
-    return Rows(
-        cells,
-        roles,
-        tiling(start, float),
-        used,
-        edges,
-        ordinals,
-        fixed_edges,
-        tiling.places,
-        depths,
+    tile_stages = tiling.tiled(stage, np.int32)[:, 0]
+    tile_depths = stage_depths[tile_stages][:, None]
+    cells = Cells(
+        gaps=gap_tiles._replace(values=None),
+        stage=tile_stages,
+        clusters=tiling.tiled(np.zeros(n) if clusters is None else clusters, np.int32),
+        sides=tiling.tiled(np.hstack(sides), np.int8, KEPT),
+        num_sided=(sided_latents < tile_depths).sum(axis=1, dtype=np.int32),
+        num_nominal=(nominal < tile_depths).sum(axis=1, dtype=np.int32),
+        lower=tiling.tiled(lower, np.int32),
+        upper=tiling.tiled(upper, np.int32),
+        num_bounded=(first[bounded] < tile_depths).sum(axis=1, dtype=np.int32),
     )
-
-
-class _Tiling:
-    """Sorts rows by stage and then by falling number of gaps, and cuts each stage into tiles."""
-
-    def __init__(self, stage: np.ndarray, counts: np.ndarray, stages: int, on_cpu: bool) -> None:
-        n = len(stage)
-        self.size = min(_TILE_ROWS[on_cpu], round_up(n // 4 if on_cpu else n, 4, 32))
-        sizes = np.bincount(stage, minlength=stages)
-        tiles = -(-sizes // self.size)
-        self.used = int(tiles.sum())
-        self.capacity = round_up(self.used, least=8 if on_cpu else 1)
-        if self.capacity > 32:  # a chain's state has this size, so less of it may be padding
-            self.capacity = -(-self.used * 8 // self.capacity) * self.capacity // 8
-        self.stage = np.zeros(self.capacity, np.int32)
-        self.stage[: self.used] = np.repeat(np.arange(stages), tiles)
-        skipped = (np.cumsum(tiles) - tiles) * self.size - (np.cumsum(sizes) - sizes)
-        order = np.lexsort((-counts, stage))
-        self.places = np.empty(n, np.intp)
-        self.places[order] = np.arange(n) + skipped[stage[order]]
-
-    def __call__(self, part: np.ndarray, dtype: type, padding: int = 0) -> np.ndarray:
-        flat: np.ndarray = np.full((self.capacity * self.size, *part.shape[1:]), padding, dtype)
-        flat[self.places] = part
-        tiles = flat.reshape(self.capacity, self.size, *part.shape[1:])
-        return np.ascontiguousarray(np.moveaxis(tiles, 1, -1))
+    roles = Roles(
+        depths=stage_depths.astype(np.int32),
+        exact=first[exact].astype(np.int32),
+        sided=sided_latents,
+        **_rivals([(r + first[j], variables[j].width) for j in sided], r + first[-1]),
+        nominal=np.searchsorted(sided_latents, nominal).astype(np.int32),
+        bounded=first[bounded].astype(np.int32),
+    )
+    start = tiling.tiled(np.hstack([covariates, *map(starting_values, variables)]), float)
+    ordinals = np.flatnonzero([variables[j].kind == "ordinal" for j in bounded]).astype(np.int32)
+    return PlacedLevel(Level(cells, roles, start, edges, ordinals, fixed_edges), tiling, depths)
 
 
 def _sides(variable: Variable) -> np.ndarray:
@@ -171,7 +162,8 @@ def _edge_places(variables: list[Variable], n: int) -> tuple[np.ndarray, ...]:
     return edges, np.pad(fixed, (0, padding), mode="edge"), places[0], places[1]
 
 
-def _starting_values(variable: Variable) -> np.ndarray:
+def starting_values(variable: Variable) -> np.ndarray:
+    """Return values (n, width) that agree with what the cells show."""
     if variable.kind == "sided":
         return _START * _sides(variable)
     values = np.nan_to_num(variable.values)

@@ -14,21 +14,15 @@ import numpy as np
 from jaxgibbs.plan.patterns import Plan
 
 
-class Rows(NamedTuple):
-    """Rows to impute, real or not."""
+class SweepRows(NamedTuple):
+    """The rows that a sweep imputes: those that stand for patterns, then the loose ones."""
 
     values: np.ndarray  # (n, d), NaN in the gaps
-    numbers: np.ndarray  # (n,), which pick the rows' noise
     pivots: np.ndarray  # (n,): in a Bartlett row, the slot of its chi variate; else -1
+    chi_df: np.ndarray  # the degrees of freedom of those variates, in the rows' order
 
 
-def real_rows(values: np.ndarray, numbers: np.ndarray) -> Rows:
-    """Wrap rows of a table, numbered by their places in it."""
-    return Rows(values, numbers, np.full(len(values), -1))
-
-
-def sweep_rows(plan: Plan) -> tuple[Rows, np.ndarray]:
-    """Return the rows that a sweep imputes, and the degrees of freedom of their chi variates."""
+def sweep_rows(plan: Plan) -> SweepRows:
     d = plan.grams.shape[1]
     gaps = np.pad(plan.patterns[1:], ((0, 0), (plan.num_covariates, 0)))
     blocks = np.where(gaps[:, :, None], 0.0, _square_roots(plan.grams[1:]))
@@ -37,7 +31,7 @@ def sweep_rows(plan: Plan) -> tuple[Rows, np.ndarray]:
     df = (plan.counts[1:] - (~gaps).sum(axis=1))[:, None] - pivots
     values = np.concatenate([blocks.reshape(-1, d), plan.loose])
     all_pivots = np.concatenate([pivots.ravel(), np.full(len(plan.loose), -1)])
-    return Rows(values, np.arange(len(values)), all_pivots), df[gaps]
+    return SweepRows(values, all_pivots, df[gaps])
 
 
 def _square_roots(grams: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Centre and scale columns on the host, in float64, so that kernels see numbers near 1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -36,10 +36,13 @@ def observed_units(matrix: np.ndarray, names: Sequence[str]) -> Units:
     return Units(center, scale)
 
 
-def design_rows(matrix: np.ndarray, units: Units, covariates: np.ndarray | None) -> np.ndarray:
-    """Return the rows [1, covariates, standardised columns], row-major, with NaN in the gaps."""
+def design_rows(
+    matrix: np.ndarray, units: Units, covariates: np.ndarray | None, order: Literal["C", "F"] = "C"
+) -> np.ndarray:
+    """Return the rows [1, covariates, standardised columns], with NaN in the gaps."""
     first = 1 if covariates is None else 1 + covariates.shape[1]
-    rows = np.ones((len(matrix), first + matrix.shape[1]))
+    rows = np.empty((len(matrix), first + matrix.shape[1]), order=order)
+    rows[:, 0] = 1
     if covariates is not None:
         rows[:, 1:first] = covariates
     np.subtract(matrix, units.center, out=rows[:, first:])

@@ -1,7 +1,9 @@
 """Read the cells of one column as numbers, or as codes of its distinct values."""
 
 import re
+from collections.abc import Sequence
 from decimal import Decimal
+from itertools import count
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables.frames import Table
+from jaxgibbs.tables.limits import MAX_EXACT_INTEGER
 
 # These count as missing only among numbers: elsewhere NA is Namibia and None is an answer.
 _MARKER = re.compile(
@@ -73,6 +76,25 @@ def parse_number(value: Any) -> float | None:
     if isinstance(value, str):
         return float(value) if _NUMBER.fullmatch(value.strip()) else None
     return float(value) if isinstance(value, Real | Decimal) else None
+
+
+def level_codes(values: Sequence, levels: Sequence) -> list[int]:
+    """Number values by their places among `levels`; those that are not there follow on.
+
+    Another reader may spell a level otherwise: 1, 1.0 and "1" are one level.
+    """
+
+    def key(value: Any) -> Any:
+        number = parse_number(value)
+        return value if number is None or abs(number) >= MAX_EXACT_INTEGER else number
+
+    known = {key(level): code for code, level in enumerate(levels)}
+    known |= {level: code for code, level in enumerate(levels)}
+    codes, unseen = (
+        (known.get(value, known.get(key(value))) for value in values),
+        count(len(levels)),
+    )
+    return [next(unseen) if code is None else code for code in codes]
 
 
 def column_numbers(table: Table, position: int) -> np.ndarray:

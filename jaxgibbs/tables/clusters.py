@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.cells import column_values, parse_number
+from jaxgibbs.tables.cells import column_values, level_codes
 from jaxgibbs.tables.covariates import conditioned_position
 from jaxgibbs.tables.frames import Table
-from jaxgibbs.tables.limits import MAX_EXACT_INTEGER
 from jaxgibbs.tables.schema import Column, Schema
 
 # A column counts as constant within clusters if chance alone would have broken that this often.
@@ -31,11 +30,16 @@ class Clustering:
         column = self.source.columns[0]
         position = conditioned_position(table, column, self.source.labelled, "cluster")
         found = _read(table, position)
-        codes = {_key(label): code for code, label in enumerate(self.labels)}
-        codes |= {label: code for code, label in enumerate(self.labels)}
-        unseen = iter(range(len(self.labels), len(self.labels) + len(found.values)))
-        known = [codes.get(label, codes.get(_key(label))) for label in found.values]
-        return np.array([next(unseen) if code is None else code for code in known])[found.codes]
+        return np.array(level_codes(found.values, self.labels))[found.codes]
+
+
+class LoneRows(Clustering):
+    """Clusters whose new rows tell each other nothing. In an unseen one, each row is alone."""
+
+    def codes(self, table: Table) -> np.ndarray:
+        codes = super().codes(table)
+        unseen = codes >= len(self.labels)
+        return np.where(unseen, len(self.labels) + np.cumsum(unseen) - 1, codes)
 
 
 def fit_clustering(table: Table, schema: Schema, matrix: np.ndarray, label: Any) -> Clustering:
@@ -88,9 +92,3 @@ def _read(table: Table, position: int) -> Any:
             "as one of their own, or drop them."
         )
     return found
-
-
-def _key(label: Any) -> Any:
-    """Another reader may spell a label otherwise: 1, 1.0 and "1" are one cluster."""
-    number = parse_number(label)
-    return label if number is None or abs(number) >= MAX_EXACT_INTEGER else number

@@ -1,13 +1,20 @@
 """From a table to the float matrix of its modelled columns, and back."""
 
 from collections.abc import Iterable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.cells import column_numbers, column_values, is_marker, parse_number
+from jaxgibbs.tables.cells import (
+    column_numbers,
+    column_values,
+    is_marker,
+    level_codes,
+    parse_number,
+)
 from jaxgibbs.tables.clocks import cells_like, column_days
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import ArrayTable, Table, as_table, listing
@@ -73,17 +80,24 @@ def decode_cells(
 
 
 class GapPlaces:
-    """Where a matrix's gaps lie. Imputers give values in the order of `rows` and `columns`."""
+    """Where a matrix's gaps lie, column after column. Models give values in this order."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self.rows, self.columns = np.nonzero(np.isnan(matrix))
-        order = np.argsort(self.columns.astype(np.uint16), kind="stable")  # 16 bits sort by radix
-        ends = np.bincount(self.columns, minlength=matrix.shape[1]).cumsum()
-        self._by_column = [(self.rows[part], part) for part in np.split(order, ends[:-1])]
+        each = [np.flatnonzero(np.isnan(column)) for column in matrix.T]
+        counts = [len(rows) for rows in each]
+        self.rows, self.columns = np.concatenate(each), np.repeat(np.arange(len(each)), counts)
+        self.spans = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def of(self, matrix: np.ndarray) -> np.ndarray:
+        """Return the entries of a matrix of the same shape that lie at the gaps."""
+        return matrix[self.rows, self.columns]
 
     def by_column(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return the cells for `decode_cells`."""
-        return [(rows, values[part]) for rows, part in self._by_column]
+        return [(self.rows[span], values[span]) for span in self.spans]
 
 
 def locate_columns(schema: Schema, table: Table) -> dict[str, int]:
@@ -169,21 +183,19 @@ def encode_column(column: Column, table: Table, position: int) -> np.ndarray:
     if not column.is_category:
         return column_numbers(table, position)
     found = column_values(table, position)
-    # Another reader may spell a level otherwise: 1, 1.0 and "1" are one level.
-    by_number = {parse_number(level): code for code, level in enumerate(column.levels)}
-    by_number.pop(None, None)
-    by_value = {level: code for code, level in enumerate(column.levels)}
-    codes: list[float] = []
+    codes: list[float] = list(level_codes(found.values, column.levels))
+    has_numbers = any(parse_number(level) is not None for level in column.levels)
     for i, value in enumerate(found.values):
-        code = by_value.get(value, by_number.get(parse_number(value)))
-        if code is None and not (by_number and is_marker(value)):
+        if codes[i] < len(column.levels):
+            continue
+        if not (has_numbers and is_marker(value)):
             raise InputError(
                 f"Column {column.name!r} holds {value!r} in "
                 f"{table.describe_row(found.first_row(i))}, a level that was not observed at "
                 f"fitting (those were {listing(column.levels)}). Make it missing, or fit again "
                 "on rows that include it."
             )
-        codes.append(np.nan if code is None else code)
+        codes[i] = np.nan
     return found.spread(codes)
 
 

@@ -76,6 +76,11 @@ def fill_arrow(column: Any, fill: Fill) -> Any:
         return _fill_dictionary(column, fill)
     if pa.types.is_string_view(column.type):  # which `take` does not support
         return fill_arrow(column.cast(pa.large_string()), fill).cast(column.type)
+    if column.type == pa.float64() and fill.is_numbers:  # the usual case, without a gather
+        values = column.to_numpy(zero_copy_only=False, writable=True)
+        values[fill.rows] = fill.values
+        if not np.isnan(values).any():  # or else null and NaN would have to be told apart
+            return pa.array(values)
     new = _arrow_values(column, fill)
     if new.type != column.type:
         empty = column.is_null(nan_is_null=True).false_count == 0

@@ -9,6 +9,7 @@ from jaxgibbs.models import mixture
 from jaxgibbs.plan.mixture_modes import Modes, find_modes
 from jaxgibbs.plan.standardise import Units
 from jaxgibbs.priors import Canonical
+from jaxgibbs.strategy import CPU
 from jaxgibbs.studies.geweke import geweke
 
 CORRELATED = np.array([[1.0, 0.8, -0.5], [0.8, 1.0, -0.4], [-0.5, -0.4, 1.0]])
@@ -29,9 +30,9 @@ def case(name):
     pivot = Modes(
         np.array([[0.4, 0.6]]), np.stack([-ONES, ONES])[None], np.stack([[np.eye(3)] * 2])
     )
-    prior, data = mixture.prepare(rows, PRIORS[name], pivot, Units(MEAN, ONES), np.float64)
-    one_tile = [part[:1, ..., :8] for part in data.tiles[:-1]]
-    design = data._replace(tiles=type(data.tiles)(*one_tile, data.tiles.used))
+    prior, data = mixture.prepare(rows, PRIORS[name], pivot, Units(MEAN, ONES), np.float64, CPU)
+    one_tile = jax.tree.map(lambda part: part[:1, ..., :8] if part.ndim else part, data.tiles)
+    design = data._replace(tiles=one_tile)
     return mixture, prior, jax.tree.map(np.asarray, design)
 
 

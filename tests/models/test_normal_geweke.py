@@ -12,6 +12,7 @@ from jaxgibbs.models import collapsed, normal
 from jaxgibbs.plan.layout import Layout, make_buckets
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows
+from jaxgibbs.strategy import ACCELERATOR, CPU
 from jaxgibbs.studies.geweke import geweke
 
 STRONG = np.array([[1.0, 0.8, -0.6], [0.8, 1.0, -0.7], [-0.6, -0.7, 1.0]])
@@ -30,15 +31,18 @@ def canonical(name):
     return priors.canonical(PRIORS[name], np.zeros(3), np.ones(3), 17, OBSERVED.sum(0), "abc")
 
 
-def collapsed_model(overrelaxation=0.0, on_cpu=True, slopes=0):
+def collapsed_model(overrelaxation=0.0, strategy=CPU, slopes=0):
     """Wrap the tuned sweep, with the plan's values worked out in JAX from simulated rows."""
     x = np.column_stack([np.ones(17), np.random.default_rng(0).normal(0.5, 1, (17, slopes))])
-    r, layout = x.shape[1], Layout(on_cpu, 1, 8)
+    r, layout = x.shape[1], Layout(strategy, 1, 8)
     gaps = np.hstack([np.zeros_like(x, bool), ~OBSERVED])
     plan = make_plan(np.where(gaps, np.nan, 1.0), r)
     members = [(pattern == ~OBSERVED).all(axis=1) for pattern in plan.patterns]
     assert len(members) == 3
-    buckets = make_buckets(sweep_rows(plan)[0], r, layout, np.dtype(float))
+    pseudo = sweep_rows(plan).values
+    tilings = [
+        tiling for tiling, _ in make_buckets(pseudo, np.arange(len(pseudo)), r, layout, float)
+    ]
 
     def data_of(prior, y):
         z = jnp.where(gaps, 0, jnp.hstack([x, y]))
@@ -48,16 +52,16 @@ def collapsed_model(overrelaxation=0.0, on_cpu=True, slopes=0):
             roots.append(jnp.linalg.cholesky(z[rows].T @ z[rows] + unit).T - unit)
         values = jnp.vstack([*roots, z[~np.any(members, axis=0)]])
         tiles = []
-        for template, bucket in zip(empty.looped + empty.batched, buckets, strict=True):
-            used, (_, d, size) = int(template.used), template.values.shape
-            flat = jnp.pad(values[bucket.members], ((0, used * size - len(bucket.members)), (0, 0)))
-            tiles.append(template._replace(values=flat.reshape(used, size, d).transpose(0, 2, 1)))
+        for template, tiling in zip(empty.buckets, tilings, strict=True):
+            lanes = jnp.where(tiling.rows[:, None] < 0, 0, values[tiling.rows])
+            lanes = lanes.reshape(tiling.used, tiling.size, -1).transpose(0, 2, 1)
+            tiles.append(template._replace(values=lanes))
         shapes = jnp.concatenate(conjugate.gamma_shapes(prior, 17))
         flat_shapes = jnp.asarray(empty.gamma_shapes).ravel().at[:6].set(shapes)
         return empty._replace(
             gram=z[members[0]].T @ z[members[0]],
             gamma_shapes=flat_shapes.reshape(empty.gamma_shapes.shape),
-            **{"looped" if on_cpu else "batched": tuple(tiles)},
+            buckets=tuple(tiles),
         )
 
     def observe(prior, data, state):
@@ -97,7 +101,7 @@ def test_plain_sweep(name):
     ("name", "variant"),
     [
         ("semi-conjugate", {}),
-        ("conjugate", {"on_cpu": False}),
+        ("conjugate", {"strategy": ACCELERATOR}),
         ("huang-wand", {"overrelaxation": 0.8, "slopes": 1}),
     ],
     ids=["plain", "the GPU's strategy", "overrelaxed, with a covariate"],

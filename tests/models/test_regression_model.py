@@ -11,6 +11,7 @@ from jaxgibbs import priors
 from jaxgibbs.api.problems.regression import set_up
 from jaxgibbs.engine.devices import place
 from jaxgibbs.models import regression
+from jaxgibbs.strategy import CPU
 from jaxgibbs.studies.geweke import geweke
 from jaxgibbs.tables import as_table
 
@@ -25,28 +26,28 @@ def sampler_and_design(formula):
     problem, _ = set_up(as_table(frame), formula, prior, covariates)
     sampler = problem.sampler(place("cpu", 1), np.dtype(float))
     sampler.prior.covariates.gram[1, 1] = 3  # or the groups would lie too far apart to overlap
-    rows = regression.make_rows(problem.rows[:, :-1], problem.rows[:, -1], np.arange(7), 2, float)
-    return sampler, sampler.data._replace(rows=rows, patterns=None)
+    tiling, rows = regression.make_rows(problem.rows, np.arange(7), 2, CPU, float)
+    return sampler, sampler.data._replace(rows=rows, patterns=None), tiling.places
 
 
 def metropolis_case():
-    sampler, design = sampler_and_design("y ~ x * u + I(x**2) + g + g:u")
+    sampler, design, _ = sampler_and_design("y ~ x * u + I(x**2) + g + g:u")
     return regression, sampler.prior, design
 
 
 def jointly_normal_case():
-    sampler, design = sampler_and_design("y ~ x + u + g")
+    sampler, design, places = sampler_and_design("y ~ x + u + g")
     patterns = sampler.data.patterns
-    (tiles,) = patterns.looped
+    (tiles,) = patterns.buckets
     tiles = type(tiles)(*(part[:1] for part in tiles[:-1]), tiles.used)
     # Row 0 is complete. The rest are too few to collapse, so each has a lane, and padding is zero.
     lanes, real = tiles.numbers[0].astype(int) + 1, tiles.counts[0] > 0
 
     def step(key, prior, data, state):
-        rows = jnp.vstack([data.rows.z, data.rows.outcome])
+        rows = jnp.vstack([data.rows.z, data.rows.outcome])[:, places]
         filled = tiles._replace(values=(rows[:, lanes] * real)[None])
         filled = type(tiles)(*map(jnp.asarray, filled))
-        own = patterns._replace(gram=jnp.outer(rows[:, 0], rows[:, 0]), looped=(filled,))
+        own = patterns._replace(gram=jnp.outer(rows[:, 0], rows[:, 0]), buckets=(filled,))
         own = jax.tree.map(lambda x: x.astype(rows.dtype) if x.dtype == float else x, own)
         return regression.step(key, prior, data._replace(patterns=own), state)._replace(z=state.z)
 

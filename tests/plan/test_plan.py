@@ -17,7 +17,7 @@ def test_pseudo_rows_keep_the_observed_gram_matrix(seed, n, p, share):
     rows = table(seed, n, p, share)
     informative = np.nan_to_num(rows[~np.isnan(rows[:, 1:]).all(axis=1)])
     plan = make_plan(rows, 1)
-    pseudo = np.nan_to_num(sweep_rows(plan)[0].values)
+    pseudo = np.nan_to_num(sweep_rows(plan).values)
     assert plan.num_rows == len(informative)
     np.testing.assert_allclose(
         plan.grams[0] + pseudo.T @ pseudo, informative.T @ informative, atol=1e-9
@@ -25,7 +25,7 @@ def test_pseudo_rows_keep_the_observed_gram_matrix(seed, n, p, share):
 
 
 def test_a_sweep_does_not_grow_with_rows_whose_patterns_repeat():
-    counts = [len(sweep_rows(make_plan(table(0, n, 4, 0.4), 1))[0].values) for n in (2000, 50_000)]
+    counts = [len(sweep_rows(make_plan(table(0, n, 4, 0.4), 1)).values) for n in (2000, 50_000)]
     assert counts == [14 * 5] * 2
 
 

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxgibbs.api.archive import stored
-from jaxgibbs.api.problem import Draw
+from jaxgibbs.api.problem import Draw, Problem
+from jaxgibbs.api.problems.completion import Rows, content_numbers
+from jaxgibbs.api.problems.normal import AXES
 from jaxgibbs.plan.latent_order import Variable
 from jaxgibbs.plan.standardise import Units, observed_units
-from jaxgibbs.tables import Schema, Table, encode
+from jaxgibbs.tables import Schema, Table
 from jaxgibbs.tables.clusters import Clustering
 from jaxgibbs.tables.covariates import Design
 from jaxgibbs.tables.formulas import Formula
@@ -54,25 +57,10 @@ class Coding:
         ]
 
     @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        axes = {"theta": ("feature",), "Sigma": ("feature", "feature"), "cells": ("cell",)}
-        return axes | ({"beta": ("covariate", "feature")} if self.design else {})
-
-    @property
-    def labels(self) -> dict[str, Sequence[Any]]:
-        return {"feature": self.names} | ({"covariate": self.design.terms} if self.design else {})
-
-    @property
-    def rescaled(self) -> list[str]:
-        """Name the columns whose parameters are not in the data's units."""
-        modelled = enumerate(self.schema.modelled)
-        return [column.name for j, column in modelled if column.is_category or j in self.margins]
-
-    @property
     def basis(self) -> np.ndarray:
         return self.design.basis if self.design else np.ones((1, 1))
 
-    def features(self) -> list[str]:
+    def features(self) -> tuple[str, ...]:
         """Name what the model has beside plain columns."""
         kinds = {type(margin) for margin in self.margins.values()}
         present = {
@@ -80,14 +68,7 @@ class Coding:
             "empirical margins": Scores in kinds,
             "covariates": self.design,
         }
-        return [name for name, there in present.items() if there]
-
-    def encode(self, table: Table) -> np.ndarray:
-        """Encode fitted or new rows, and check them against the margins."""
-        matrix = encode(self.schema, table)
-        for j, margin in self.margins.items():
-            check_margin(table, self.schema.modelled[j].name, matrix[:, j], margin)
-        return matrix
+        return tuple(name for name, there in present.items() if there)
 
     def covariates(self, table: Table) -> np.ndarray:
         """Return the constant and the orthonormal covariates, (n, r)."""
@@ -137,8 +118,8 @@ class Coding:
         return Variable("number", 0, np.where(ends[0] == ends[1], ends[0], np.nan), limits)
 
 
-class Coded:
-    """The names that a problem takes from its `coding`."""
+class CodedProblem(Problem):
+    """A problem whose normal variables are a `Coding` of its columns."""
 
     coding: Coding
 
@@ -146,17 +127,34 @@ class Coded:
     def schema(self) -> Schema:
         return self.coding.schema
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return self.coding.names
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
-        return self.coding.axes
+        return AXES | ({"beta": ("covariate", "feature")} if self.coding.design else {})
 
     @property
     def labels(self) -> dict[str, Sequence[Any]]:
-        return self.coding.labels
+        design = self.coding.design
+        return {"feature": self.columns} | ({"covariate": design.terms} if design else {})
+
+    @property
+    def rescaled(self) -> list[str]:
+        modelled, margins = enumerate(self.schema.modelled), self.coding.margins
+        return [column.name for j, column in modelled if column.is_category or j in margins]
+
+    def encode(self, table: Table) -> np.ndarray:
+        """Encode fitted or new rows, and check them against the margins."""
+        matrix = super().encode(table)
+        for j, margin in self.coding.margins.items():
+            check_margin(table, self.schema.modelled[j].name, matrix[:, j], margin)
+        return matrix
+
+    def content_numbers(self, rows: Rows) -> np.ndarray:
+        # The last digits of orthonormal covariates can vary with the batch.
+        return content_numbers(rows.matrix, self.coding.covariates(rows.table).round(6))
 
 
 def _normal_limits(intervals: np.ndarray, margin: Margin) -> np.ndarray:

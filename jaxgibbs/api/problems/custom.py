@@ -1,6 +1,6 @@
 """A user's own model, made fit for the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, ClassVar
@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxgibbs.api.archive import stored
-from jaxgibbs.api.problem import Imputer
+from jaxgibbs.api.problem import Description, Problem
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.composed import Sweep
 from jaxgibbs.models.updates import conformed
-from jaxgibbs.tables import Table
 
 
 # It is equal to itself alone, so each run traces the user's functions anew: they may read globals
@@ -59,7 +58,7 @@ class CheckedModel:
 
 @stored("custom problem")
 @dataclass(frozen=True, eq=False)
-class CustomProblem:
+class CustomProblem(Problem):
     # A file holds no code, so only these fields are stored.
     _fields: ClassVar = ("metropolis",)
 
@@ -68,28 +67,19 @@ class CustomProblem:
     prior: Any = None
     data: Any = None
 
-    columns: ClassVar[Sequence[str]] = ()
-    schema: ClassVar[None] = None
+    data_field = "model"
+    schema = None
+    columns = ()
     axes: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    labels: ClassVar[Mapping[str, Sequence[Any]]] = {}
+    description = Description("custom model")
 
     @property
     def fit_class(self) -> type:
         return import_module("jaxgibbs.api.custom").CustomFit
 
-    @property
-    def has_rows(self) -> bool:
-        return self.model is not None
-
-    def describe(self) -> str:
-        return "custom model"
-
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         assert self.model is not None
         return Sampler(self.model, *_in_precision((self.prior, self.data), dtype))
-
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> Imputer:
-        raise InputError("A custom model imputes nothing. Record its missing cells in `observe`.")
 
     def without_rows(self) -> "CustomProblem":
         return replace(self, model=None, prior=None, data=None)

@@ -13,7 +13,7 @@ from jaxgibbs.api.archive import stored
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables import Schema, Table, locate_columns
-from jaxgibbs.tables.cells import column_values, parse_number
+from jaxgibbs.tables.cells import column_values, level_codes
 from jaxgibbs.tables.frames import PandasTable, listing
 
 _FEWEST_ROWS = 3
@@ -56,13 +56,9 @@ class Groups:
                 f"in {table.describe_row(int(gaps[0]))}. Give those rows a group, which may be a "
                 "new one such as 'unknown', or leave `by` out to have the column imputed."
             )
-        # Another reader may spell a level otherwise: 1, 1.0 and "1" are one level.
-        known = {parse_number(level): number for number, level in enumerate(self.levels)}
-        known.pop(None, None)
-        known |= {level: number for number, level in enumerate(self.levels)}
-        numbers = [known.get(value, known.get(parse_number(value))) for value in found.values]
-        if None in numbers:
-            code = numbers.index(None)
+        numbers = level_codes(found.values, self.levels)
+        if len(self.levels) in numbers:
+            code = numbers.index(len(self.levels))
             raise InputError(
                 f"Column {self.name!r} holds {found.values[code]!r} in "
                 f"{table.describe_row(found.first_row(code))}, a group that was not fitted (those "

@@ -1,10 +1,10 @@
 """Known groups of rows, each with a model of its own: the option `by`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.api.archive import stored
-from jaxgibbs.api.fit import Fit
-from jaxgibbs.api.problem import Draw, Imputer, Problem
-from jaxgibbs.api.problems.group_rows import Groups, GroupTable, find_groups, group_options
+from jaxgibbs.api.problem import Description, Draw, Problem
+from jaxgibbs.api.problems.completion import Noise, Rows
+from jaxgibbs.api.problems.group_rows import Groups, find_groups, group_options
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import Sampler, key_words
+from jaxgibbs.engine.model import Sampler
 from jaxgibbs.errors import InputError
-from jaxgibbs.models.grouped import Grouped, Stack
+from jaxgibbs.models.grouped import Grouped, GroupOrder, Stack
 from jaxgibbs.options import ModelOptions
-from jaxgibbs.tables import Column, Schema, Table, encode
+from jaxgibbs.tables import Column, Schema, Table
 from jaxgibbs.tables.frames import listing
 
 _MOST_WARNINGS = 10
@@ -28,32 +28,16 @@ _MOST_WARNINGS = 10
 Chooser = Callable[[Table, ModelOptions], tuple[Problem, tuple[str, ...]]]
 
 
-class GroupedFit(Fit):
-    """A Fit whose draws have a group axis."""
-
-    @property
-    def draws(self) -> dict[str, np.ndarray]:
-        """The kept draws, each (chain, draw, group, ...); NaN where a group has no such entry."""
-        assert isinstance(self._problem, GroupedProblem)
-        draws = super().draws
-        for name, absent in self._problem.absent.items():
-            if name in draws:
-                draws[name] = np.where(absent, np.nan, draws[name])
-        return draws
-
-
 @stored("grouped problem")
 @dataclass(frozen=True, eq=False)
-class GroupedProblem:
+class GroupedProblem(Problem):
     """Each group has its own schema, so a column may be constant or empty in some of them."""
 
     schema: Schema
     groups: Groups
     parts: tuple[Problem, ...]
 
-    fit_class = GroupedFit
-
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return _merged([part.columns for part in self.parts])
 
@@ -101,11 +85,19 @@ class GroupedProblem:
     def has_rows(self) -> bool:
         return self.parts[0].has_rows
 
-    def describe(self) -> str:
+    @property
+    def description(self) -> Description:
         fullest = max(self.parts, key=lambda part: len(part.columns))
-        return (
-            f"{fullest.describe()}, in each of {len(self.parts):,} groups of {self.groups.name!r}"
-        )
+        scope = f"in each of {len(self.parts):,} groups of {self.groups.name!r}"
+        return fullest.description._replace(scope=scope)
+
+    @property
+    def rescaled(self) -> list[str]:
+        return list(dict.fromkeys(name for part in self.parts for name in part.rescaled))
+
+    @property
+    def rows_interact(self) -> bool:
+        return any(part.rows_interact for part in self.parts)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         samplers = [part.sampler(placement, dtype) for part in self.parts]
@@ -118,15 +110,29 @@ class GroupedProblem:
         stacked = [jax.tree.map(lambda *parts: np.stack(parts), *own) for own in alike.values()]
         priors, stacks = zip(*stacked, strict=True)
         model = Grouped(tuple(model for model, *_ in alike), tuple(self._shapes.items()))
-        return Sampler(
-            model, priors, stacks, min(filter(None, (s.group for s in samplers)), default=None)
-        )
-
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> "GroupedImputer":
-        return GroupedImputer(self, table, device, first_row)
+        group = min(filter(None, (sampler.group for sampler in samplers)), default=None)
+        members = [stack.numbers.tolist() for stack in stacks]
+        order = GroupOrder(members, [sampler.order for sampler in samplers])
+        return Sampler(model, priors, stacks, group, order=order)
 
     def without_rows(self) -> "GroupedProblem":
         return replace(self, parts=tuple(part.without_rows() for part in self.parts))
+
+    def with_lone_rows(self) -> "GroupedProblem":
+        return replace(self, parts=tuple(part.with_lone_rows() for part in self.parts))
+
+    def lay_out(self, rows: Rows) -> "_GroupedRows":
+        return _GroupedRows(self, rows)
+
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        return rows.layout.joined(
+            part.complete(own_draw(parameters), own, noise) for part, own_draw, own in rows.layout
+        )
+
+    def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
+        return rows.layout.joined(
+            part.means(list(map(own_draw, draws)), own, seed) for part, own_draw, own in rows.layout
+        )
 
 
 def set_up(
@@ -178,55 +184,52 @@ def _merged(lists: Sequence[Sequence[Any]]) -> list[Any]:
     return merged
 
 
-class GroupedImputer:
-    def __init__(self, problem: GroupedProblem, table: Table, device: Any, first_row: int) -> None:
-        self.matrix, self._problem = encode(problem.schema, table), problem
-        gaps = np.isnan(self.matrix)
-        gap_numbers = np.where(gaps, gaps.cumsum().reshape(gaps.shape) - 1, -1)
-        self._fixed = np.full(gaps.sum(), np.nan)
-        self._parts: list[tuple[int, Imputer, np.ndarray, list]] = []
-        for number, rows in problem.groups.split(problem.schema, table):
-            if gaps[rows.positions_in_whole].any():
+class _GroupedRows:
+    """The rows of each group that has gaps, and where its gaps lie among all."""
+
+    def __init__(self, problem: GroupedProblem, rows: Rows) -> None:
+        self._problem, self._fixed = problem, np.full(len(rows.gaps), np.nan)
+        self._groups: list[tuple[int, Rows, np.ndarray, list]] = []
+        gap_numbers = np.full(rows.matrix.shape, -1)
+        gap_numbers[rows.gaps.rows, rows.gaps.columns] = np.arange(len(rows.gaps))
+        for number, table in problem.groups.split(problem.schema, rows.table):
+            if (gap_numbers[table.positions_in_whole] >= 0).any():
+                numbers = rows.numbers[table.positions_in_whole]
                 with _naming(problem.groups, number):
-                    imputer = problem.parts[number].imputer(rows, device, first_row)
-                self._add(number, imputer, rows, gap_numbers)
+                    own = problem.parts[number].rows_of(table, numbers, rows.placement)
+                    own.layout  # noqa: B018  # so that what it refuses is said of this group
+                self._add(number, own, gap_numbers[table.positions_in_whole])
 
-    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
-        return self._joined(lambda part, own, seed: part.draw(own(parameters), seed, number), seed)
+    def __iter__(self) -> Iterator[tuple[Problem, Callable[[Draw], Draw], Rows]]:
+        """Yield each group's problem, the function that takes its part of a draw, and its rows."""
+        for number, rows, *_ in self._groups:
+            yield self._problem.parts[number], partial(_part, self._problem.places[number]), rows
 
-    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        return self._joined(lambda part, own, seed: part.mean(list(map(own, draws)), seed), seed)
+    def joined(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """Gather the groups' values, with their level codes turned into the whole table's."""
+        values = self._fixed.copy()
+        for (_, rows, targets, recodings), part in zip(self._groups, parts, strict=True):
+            for span, codes in zip(rows.gaps.spans, recodings, strict=True):
+                if codes is not None:
+                    part[span] = codes[part[span].astype(int)]
+            values[targets] = part
+        return values
 
-    def _add(self, number: int, imputer: Imputer, rows: GroupTable, gap_numbers: Any) -> None:
-        """Note where a group's gaps lie among all, and how its level codes become the table's."""
-        schema, whole = self._problem.parts[number].schema, self._problem.schema.modelled
-        assert schema is not None
+    def _add(self, number: int, rows: Rows, gap_numbers: np.ndarray) -> None:
+        whole, schema = self._problem.schema.modelled, self._problem.parts[number].schema
         own = [schema.columns[column.position] for column in whole]
-        gap_numbers = gap_numbers[rows.positions_in_whole]
+        recodings = []
         for at, ours, theirs in zip(gap_numbers.T, own, whole, strict=True):
             if ours.type == "constant":
                 self._fixed[at[at >= 0]] = _codes(theirs, [ours.value])[0]
-        targets = gap_numbers[:, [column.is_modelled for column in own]]
-        pairs = [pair for pair in zip(own, whole, strict=True) if pair[0].is_modelled]
-        recodings = [
-            (at[at >= 0], _codes(theirs, ours.levels))
-            for at, (ours, theirs) in zip(targets.T, pairs, strict=True)
-            if ours.levels != theirs.levels
-        ]
-        self._parts.append((number, imputer, targets[targets >= 0], recodings))
+            elif ours.is_modelled:
+                recodings.append(_codes(theirs, ours.levels) if ours.is_category else None)
+        targets = rows.gaps.of(gap_numbers[:, [column.is_modelled for column in own]])
+        self._groups.append((number, rows, targets, recodings))
 
-    def _joined(self, fill: Callable, seed: int) -> np.ndarray:
-        values, seeds = self._fixed.copy(), key_words(seed, len(self._problem.parts))
-        for number, imputer, targets, recodings in self._parts:
 
-            def own(draw: Draw, places: Draw = self._problem.places[number]) -> Draw:
-                return {name: draw[name].take(at) for name, at in places.items() if name in draw}
-
-            values[targets] = fill(imputer, own, int(seeds[number].view(np.uint64)[0]))
-            for at, codes in recodings:
-                known = at[~np.isnan(values[at])]
-                values[known] = codes[values[known].astype(int)]
-        return values
+def _part(places: Draw, draw: Draw) -> Draw:
+    return {name: draw[name].take(at) for name, at in places.items() if name in draw}
 
 
 def _codes(column: Column, values: Sequence[Any]) -> np.ndarray:

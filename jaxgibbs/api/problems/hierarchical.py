@@ -10,11 +10,12 @@ import numpy as np
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems import one_column
+from jaxgibbs.api.problems.completion import Noise, Rows
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.models import hierarchical
 from jaxgibbs.priors.groups import Hierarchical
-from jaxgibbs.tables import Table, column_numbers, encode, infer_schema, locate_columns
-from jaxgibbs.tables.cells import column_values, parse_number
+from jaxgibbs.tables import Table, column_numbers, infer_schema, locate_columns
+from jaxgibbs.tables.cells import column_values, level_codes, parse_number
 
 
 @stored("hierarchical problem")
@@ -35,48 +36,33 @@ class HierarchicalProblem(one_column.OneColumnProblem):
     def labels(self) -> dict[str, Sequence[Any]]:
         return {"group": self.groups}
 
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> "GroupImputer":
+    @property
+    def rows_interact(self) -> bool:
+        return True
+
+    @property
+    def mean_spreads(self) -> tuple[float, ...]:
+        return (0.0,)
+
+    def lay_out(self, rows: Rows) -> np.ndarray:
+        """Number each gap's group: the fitted ones first, then new ones; -1 if it is unknown."""
         assert self.schema is not None
-        matrix, where = encode(self.schema, table), locate_columns(self.schema, table)
+        table, where = rows.table, locate_columns(self.schema, rows.table)
         if self.group_column not in where:
             raise InputError(
                 f"The new rows lack the column {self.group_column!r}. Add it, with a missing "
                 "value where the group is unknown."
             )
         found = column_values(table, where[self.group_column])
-        numbers = {group: number for number, group in enumerate(self.groups)}
-        # Another reader may spell a label otherwise: 1, 1.0 and "1" are one group.
-        spelled = {parse_number(group): number for group, number in numbers.items()}
-        spelled.pop(None, None)
-        known = [
-            numbers.get(value, spelled.get(parse_number(value), len(self.groups) + code))
-            for code, value in enumerate(found.values)
-        ]
-        return GroupImputer(matrix, np.array([*known, -1])[found.codes], first_row)
+        return np.array([*level_codes(found.values, self.groups), -1])[found.codes][rows.gaps.rows]
 
-
-class GroupImputer:
-    """Fills gaps from their groups' means. `groups` (n,) numbers the fitted groups first, then new
-    ones, whose means are drawn from N(mu, tau^2); -1 is a row whose group is unknown."""
-
-    def __init__(self, matrix: np.ndarray, groups: np.ndarray, first_row: int) -> None:
-        self.matrix, self._first_row = matrix, first_row
-        self._gaps = np.isnan(matrix[:, 0])
-        self._groups = groups[self._gaps]
-
-    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
-        def noise(purpose: int, *shape: int) -> np.ndarray:
-            return np.random.default_rng([seed, number, purpose]).standard_normal(shape)
-
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        """Fill gaps from their groups' means. Those of new groups are drawn from N(mu, tau^2)."""
         mu, tau, sigma, theta = (parameters[name] for name in ("mu", "tau", "sigma", "theta"))
-        new = mu + tau * noise(0, max(self._groups.max(initial=0) + 1 - len(theta), 0))
-        rows = noise(1, self._first_row + len(self.matrix))[self._first_row :][self._gaps]
-        spread = np.where(self._groups < 0, np.hypot(sigma, tau), sigma)
-        return np.hstack([theta, new, mu])[self._groups] + spread * rows
-
-    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        means = np.mean([np.append(draw["theta"], draw["mu"]) for draw in draws], axis=0)
-        return means[np.minimum(self._groups, len(means) - 1)]
+        groups, generator = rows.layout, np.random.default_rng([noise.seed, noise.number])
+        new = generator.standard_normal(max(groups.max(initial=0) + 1 - len(theta), 0))
+        means = np.hstack([theta, mu + tau * noise.spread * new, mu])[groups]
+        return means + np.where(groups < 0, np.hypot(sigma, tau), sigma) * rows.normals(noise)
 
 
 def set_up(

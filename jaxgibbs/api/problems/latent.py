@@ -1,6 +1,6 @@
 """A table with categories, censored or tied cells, or clusters, under the latent sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxgibbs import priors
 from jaxgibbs.api.archive import stored
+from jaxgibbs.api.problem import Description, Draw, average
 from jaxgibbs.api.problems import normal
-from jaxgibbs.api.problems.coding import Coded, Coding
-from jaxgibbs.api.problems.latent_imputer import LatentImputer
+from jaxgibbs.api.problems.coding import CodedProblem, Coding
+from jaxgibbs.api.problems.completion import Noise, Rows
+from jaxgibbs.api.problems.latent_imputer import LatentRows, free_of_batch
 from jaxgibbs.api.problems.transformed import slope_sd
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.model import Sampler, StateOrder
 from jaxgibbs.errors import InputError
 from jaxgibbs.models import latent, latent_setup
 from jaxgibbs.models.latent_setup import Observations, Spreads
@@ -22,7 +24,7 @@ from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.latent_order import Order, Variable, choose_order
 from jaxgibbs.plan.standardise import standardised_prior
 from jaxgibbs.tables import Table
-from jaxgibbs.tables.clusters import Clustering
+from jaxgibbs.tables.clusters import Clustering, LoneRows
 
 stored("latent order")(Order)
 
@@ -41,7 +43,7 @@ class FittedRows:
 
 @stored("latent problem")
 @dataclass(frozen=True, eq=False)
-class LatentProblem(Coded):
+class LatentProblem(CodedProblem):
     coding: Coding
     clustering: Clustering | None
     order: Order
@@ -56,7 +58,7 @@ class LatentProblem(Coded):
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
-        axes = self.coding.axes
+        axes = dict(super().axes)
         if "threshold" in self.labels:
             axes["thresholds"] = ("threshold",)
         if self.clustering:
@@ -73,25 +75,25 @@ class LatentProblem(Coded):
         ]
         clusters = self.clustering.labels if self.clustering else ()
         optional = {"threshold": thresholds, "cluster": clusters, "cell": self.cell_labels}
-        return self.coding.labels | {axis: labels for axis, labels in optional.items() if labels}
+        return super().labels | {axis: labels for axis, labels in optional.items() if labels}
 
     @property
-    def has_rows(self) -> bool:
-        return self.rows is not None
+    def rows_interact(self) -> bool:
+        return self.clustering is not None
 
-    def describe(self) -> str:
+    @property
+    def description(self) -> Description:
         present = {
             "latent categories": any(column.is_category for column in self.schema.modelled),
             "censoring": self.rows and self.rows.censored,
             "random intercepts": self.clustering,
         }
-        features = [*(name for name, there in present.items() if there), *self.coding.features()]
-        listed = f"{', '.join(features)} and " if features else ""
-        return f"multivariate normal model with {listed}the {self.prior_name} prior"
+        features = (*(name for name, there in present.items() if there), *self.coding.features())
+        return Description(normal.MODEL_NAME, self.prior_name, features)
 
-    def observations(self, rows: FittedRows, first_row: int = 0) -> Observations:
+    def observations(self, rows: FittedRows, numbers: np.ndarray | None = None) -> Observations:
         variables = self.coding.variables(rows.matrix, rows.censored)
-        numbers = first_row + np.arange(len(rows.matrix))
+        numbers = np.arange(len(rows.matrix)) if numbers is None else numbers
         shared = 1 + (self.coding.design.num_shared if self.coding.design else 0)
         return Observations(
             variables, self.order, rows.covariates, numbers, rows.clusters, self.constant, shared
@@ -101,7 +103,7 @@ class LatentProblem(Coded):
         assert self.rows is not None
         seen, tracked = self.observations(self.rows), self.cell_entries
         whole = () if tracked is None else tracked[0].tolist()
-        arranged = latent_setup.arrange(seen, placement.on_cpu, whole)
+        arranged = latent_setup.arrange(seen, placement.strategy, whole)
         spreads = Spreads(self.coefficient_sd)
         if self.clustering:  # u's mean wanders as far as this lets it, which would cost digits
             spreads = spreads._replace(coefficient=min(self.coefficient_sd, 20.0))
@@ -109,17 +111,42 @@ class LatentProblem(Coded):
             seen, arranged, self.prior, spreads, self.coding.units, self.coding.basis,
             self.overrelaxation, dtype,
         )  # fmt: skip
-        return Sampler(latent if tracked is None else _Tracking(self, seen, arranged), *arguments)
+        levels = {"rows.rows": arranged.rows, "clusters.rows": arranged.clusters}
+        order = StateOrder({name: level.tiling for name, level in levels.items() if level})
+        model: Any = latent if tracked is None else _Tracking(self, seen, arranged)
+        return Sampler(model, *arguments, order=order)
 
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> LatentImputer:
-        rows = _encoded(table, self.coding, self.clustering, self.coding.encode(table), {})
-        if self.rows and self.rows.censored and _same_cells(rows, self.rows):
-            rows = self.rows
-        seen = self.observations(rows, first_row)
-        return LatentImputer(self.coding, self.clustering, rows.matrix, rows.censored, seen, device)
+    def with_lone_rows(self) -> "LatentProblem":
+        return replace(self, clustering=self.clustering and LoneRows(**vars(self.clustering)))
 
-    def without_rows(self) -> "LatentProblem":
-        return replace(self, rows=None)
+    def lay_out(self, rows: Rows) -> LatentRows:
+        return LatentRows(self.coding, self.clustering, rows, *self._as_seen(rows))
+
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        return rows.layout.draw(parameters, noise)[0]
+
+    def complete_each(
+        self, draws: Iterable[Draw], rows: Rows, seed: int, spread: float = 1.0
+    ) -> Iterator[np.ndarray]:
+        """Each completion's sweeps go on from the last one's, and so can be fewer."""
+        return rows.layout.successive_draws(draws, seed)
+
+    def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
+        """Equal rows get equal means, except where rows of one cluster inform each other."""
+        means, given = np.zeros(len(rows.gaps)), self._as_seen(rows)
+        alone = replace(rows, numbers=self.content_numbers(rows))
+        for chosen, batch in free_of_batch(self.coding, self.clustering, alone, *given):
+            found = average(self.schema, batch.rows, batch.successive_draws(draws, seed))
+            real = batch.rows.gaps.rows < len(chosen)
+            means[np.isin(rows.gaps.rows, chosen)] = batch.settled(found)[real]
+        return means
+
+    def _as_seen(self, rows: Rows) -> tuple[Observations, dict[int, np.ndarray]]:
+        """Return the rows as the model sees them, and their censoring intervals."""
+        own = _encoded(rows.table, self.coding, self.clustering, rows.matrix, {})
+        if self.rows and self.rows.censored and _same_cells(own, self.rows):
+            own = self.rows
+        return self.observations(own, rows.numbers), own.censored
 
 
 def set_up(

@@ -1,18 +1,13 @@
 """Fill the gaps of fitted or new rows under the latent model."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.problems.coding import Coding
-from jaxgibbs.api.problems.equal_rows import LoneRows, content_numbers
-from jaxgibbs.api.problems.normal import IMPUTATION_KEYS
-from jaxgibbs.api.problems.rows import finite_cells
-from jaxgibbs.engine.compiling import program, to_device
-from jaxgibbs.engine.devices import find_devices
-from jaxgibbs.engine.model import key_words
+from jaxgibbs.api.problems.completion import Noise, Rows, finite_cells
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.conjugate import factor_of
 from jaxgibbs.models import latent_rows, latent_setup
@@ -20,112 +15,73 @@ from jaxgibbs.models.latent import State
 from jaxgibbs.models.latent_level import LevelState
 from jaxgibbs.models.latent_setup import Observations
 from jaxgibbs.plan.latent_order import Variable
-from jaxgibbs.tables.clusters import Clustering, cluster_ranges
+from jaxgibbs.tables.clusters import Clustering, LoneRows, cluster_ranges
 
 # A successive draw's sweeps go on from the last one's, and so can be fewer.
 _WARM_SHARE, _MOST_WARM_SWEEPS = 4, 60
 
 
-class LatentImputer:
+class LatentRows:
+    """The layout of rows to complete. Those in `whole` have all their cells drawn."""
+
     def __init__(
-        self, coding: Coding, clustering: Clustering | None, matrix: np.ndarray,
-        censored: Mapping[int, np.ndarray], seen: Observations, device: Any,
-        whole: Sequence[int] = (),
+        self, coding: Coding, clustering: Clustering | None, rows: Rows, seen: Observations,
+        censored: Mapping[int, np.ndarray], whole: Sequence[int] = (),
     ) -> None:  # fmt: skip
-        self._clustering, self._censored, self._given = clustering, censored, seen
-        self.matrix, self._coding, self._device = matrix, coding, find_devices(device)[0]
-        rows, self._columns = np.nonzero(np.isnan(matrix))
-        self._gaps = {j: np.flatnonzero(self._columns == j) for j in set(self._columns.tolist())}
-        if not self._gaps:
+        self.rows, self._coding, gap_rows = rows, coding, rows.gaps.rows
+        self._spans = {j: span for j, span in enumerate(rows.gaps.spans) if span.stop > span.start}
+        self._settled = np.full(len(gap_rows), np.nan)
+        if not self._spans:
             return
-        self._limits = {j: censored[j][:, rows[self._gaps[j]]] for j in censored}
-        self._settled = np.full(len(rows), np.nan)
-        needed = np.isnan(matrix).any(axis=1)
+        self._limits = {j: censored[j][:, gap_rows[rows.gaps.spans[j]]] for j in censored}
         if clustering and seen.clusters is not None:
-            self._settle(clustering, seen.clusters, rows)
-            needed |= seen.clusters >= len(clustering.labels)  # they inform their intercepts
-        self._needed = np.flatnonzero(needed)
-        self._arrange(seen, self._needed, len(clustering.labels) if clustering else 0, whole)
-        places = np.cumsum(needed)[rows] - 1
+            self._settle(clustering, seen.clusters)
+        needed = np.isnan(rows.matrix).any(axis=1) | _in_new_cluster(clustering, seen)
+        self._arrange(
+            seen, np.flatnonzero(needed), len(clustering.labels) if clustering else 0, whole
+        )
+        places = np.cumsum(needed)[gap_rows] - 1
         self._index = {
-            j: latent_setup.cell_index(self._seen, self._arranged, j, places[gaps])
-            for j, gaps in self._gaps.items()
+            j: latent_setup.cell_index(self._seen, self._arranged, j, places[span])
+            for j, span in self._spans.items()
         }
 
-    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
-        return self._draw(parameters, seed, number, None)[0] if self._gaps else np.empty(0)
+    def draw(
+        self, parameters: Draw, noise: Noise, last: State | None = None
+    ) -> tuple[np.ndarray, State | None]:
+        """Return the gaps' values and the state, which a later draw may go on from."""
+        values = np.empty(len(self._settled))
+        if not self._spans:
+            return values, None
+        state, sweeps, edges = self._start(parameters)
+        if last is not None and not (self._known is not None and self._largest_new):
+            state = state._replace(rows=state.rows._replace(rows=last.rows.rows))
+            sweeps = min(sweeps // _WARM_SHARE, _MOST_WARM_SWEEPS)
+        arguments = self._data, state, self._known, np.int32(sweeps)
+        state, tiles = self.rows.placement.call(latent_rows.complete, noise.key_data, *arguments)
+        for j, span in self._spans.items():
+            source = np.asarray(state.upper.rows if j in self._seen.constant else tiles)
+            own = edges[self._thresholds[j]] if j in self._thresholds else None
+            values[span] = self._coding.cell_values(j, finite_cells(source[self._index[j]]), own)
+            if j in self._limits:  # rounding must not take a value out of its interval
+                lower, upper = self._limits[j]
+                values[span] = np.fmin(np.fmax(values[span], lower), upper)
+        return self.settled(finite_cells(values)), state
 
-    def successive_draws(self, draws: Sequence[Draw], seed: int) -> Iterator[np.ndarray]:
-        """Yield cheaper but dependent imputations, which suit summaries of single cells."""
-        values, state = np.empty(0), None
+    def successive_draws(self, draws: Iterable[Draw], seed: int) -> Iterator[np.ndarray]:
+        state = None
         for number, parameters in enumerate(draws):
-            if self._gaps:
-                values, state = self._draw(parameters, seed, number, state)
+            values, state = self.draw(parameters, Noise(seed, number), state)
             yield values
 
-    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        """Equal rows get equal means, except where rows of one cluster inform each other."""
-        means = np.zeros(len(self._columns))
-        if not self._gaps:
-            return means
-        rows, gap_rows = self._needed, np.nonzero(np.isnan(self.matrix))[0]
-        is_new = np.zeros(len(rows), bool)
-        if self._clustering and self._given.clusters is not None:
-            is_new = self._given.clusters[rows] >= len(self._clustering.labels)
-        for part in filter(len, (rows[~is_new], rows[is_new])):  # new clusters take more sweeps
-            own = np.isin(gap_rows, part)
-            means[own] = self._free_of_batch(part)._average(draws, seed)[: own.sum()]
-        return means
+    def settled(self, values: np.ndarray) -> np.ndarray:
+        """Put in the values that a gap's cluster already has."""
+        return np.where(np.isnan(self._settled), values, self._settled)
 
-    def _free_of_batch(self, rows: np.ndarray) -> "LatentImputer":
-        """Return an imputer of some rows, whose contents pick their noise, and of one blank row.
-
-        How a column is drawn, and how many sweeps it takes, depends on whether any row has a gap
-        or a tie there. The blank row has all that any row can.
-        """
-        seen, clustering, rows = self._given, self._clustering, np.append(rows, rows[0])
-        matrix, covariates, codes = self.matrix[rows], seen.covariates[rows], None
-        matrix[-1] = np.nan
-        numbers = content_numbers(matrix, covariates)
-        if clustering and seen.clusters is not None:
-            codes = seen.clusters[rows]
-            if codes[0] < len(clustering.labels):
-                numbers += codes
-            else:  # rows that inform one intercept need independent noise
-                codes[-1] = codes.max() + 1
-                numbers = np.where(np.bincount(codes)[codes] > 1, seen.numbers[rows], numbers)
-        margins = self._coding.margins
-        variables = [
-            _last_blank(variable.take(rows), j in margins and margins[j].tied)
-            for j, variable in enumerate(seen.variables)
-        ]
-        seen = seen._replace(
-            variables=variables, covariates=covariates, numbers=numbers, clusters=codes
-        )
-        censored = {j: limits[:, rows] for j, limits in self._censored.items()}
-        return LatentImputer(self._coding, clustering, matrix, censored, seen, self._device, [-1])
-
-    def _average(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        total = np.zeros(len(self._columns))
-        modelled = self._coding.schema.modelled
-        votes = {
-            j: np.zeros((len(gaps), len(modelled[j].levels)), np.int32)
-            for j, gaps in self._gaps.items()
-            if modelled[j].is_category
-        }
-        for values in self.successive_draws(draws, seed):
-            total += values
-            for j, counts in votes.items():
-                counts[np.arange(len(counts)), values[self._gaps[j]].astype(np.intp)] += 1
-        total /= len(draws)
-        for j, counts in votes.items():
-            total[self._gaps[j]] = counts.argmax(axis=1)
-        return np.where(np.isnan(self._settled), total, self._settled)
-
-    def _settle(self, clustering: Clustering, codes: np.ndarray, rows: np.ndarray) -> None:
+    def _settle(self, clustering: Clustering, codes: np.ndarray) -> None:
         """Give a constant column's gaps the value that their cluster has, here or at fitting."""
         count = max(codes.max() + 1, len(clustering.labels))
-        low, high = cluster_ranges(self.matrix[:, clustering.constant], codes, count)
+        low, high = cluster_ranges(self.rows.matrix[:, clustering.constant], codes, count)
         lone = isinstance(clustering, LoneRows)
         for k, j in enumerate(clustering.constant):
             if (varies := (low < high)[codes, k]).any():
@@ -136,8 +92,8 @@ class LatentImputer:
                 )
             fitted = low[: len(clustering.labels), k]
             np.copyto(fitted, clustering.values[:, k], where=np.isnan(fitted) | lone)
-            if j in self._gaps:
-                self._settled[self._gaps[j]] = low[codes[rows[self._gaps[j]]], k]
+            span = self.rows.gaps.spans[j]
+            self._settled[span] = low[codes[self.rows.gaps.rows[span]], k]
 
     def _arrange(
         self, seen: Observations, rows: np.ndarray, num_fitted: int, whole: Sequence[int]
@@ -153,39 +109,20 @@ class LatentImputer:
             numbers=seen.numbers[rows],
             clusters=codes,
         )
-        self._arranged = latent_setup.arrange(self._seen, self._device.platform == "cpu", whole)
+        self._arranged = latent_setup.arrange(self._seen, self.rows.placement.strategy, whole)
         data, self._known = self._arranged.data, None
         if data.clusters and self._arranged.clusters:
             self._known = np.zeros(len(data.clusters.size_index), bool)
-            self._known[self._arranged.clusters.places] = self._is_fitted
+            self._known[self._arranged.clusters.tiling.places] = self._is_fitted
             unseen = None if data.clusters.unseen is None else data.clusters.unseen & ~self._known
             data = data._replace(clusters=data.clusters._replace(unseen=unseen))
-        self._data = to_device(data, self._device)
+        self._data = self.rows.placement.put(data)
         self._thresholds = latent_setup.threshold_places(self._seen, self._arranged)
-
-    def _draw(
-        self, parameters: Draw, seed: int, number: int, last: State | None
-    ) -> tuple[np.ndarray, State]:
-        state, sweeps, edges = self._start(parameters)
-        if last is not None and not (self._known is not None and self._largest_new):
-            state = state._replace(rows=state.rows._replace(rows=last.rows.rows))
-            sweeps = min(sweeps // _WARM_SHARE, _MOST_WARM_SWEEPS)
-        words = key_words(seed, 1, IMPUTATION_KEYS, number)[0]
-        arguments = words, self._data, state, self._known, np.int32(sweeps)
-        state, tiles = program(latent_rows.complete, None, self._device, *arguments)(*arguments)
-        values, tiles = np.empty(len(self._columns)), np.asarray(tiles)
-        for j, gaps in self._gaps.items():
-            source = np.asarray(state.upper.rows) if j in self._seen.constant else tiles
-            own = edges[self._thresholds[j]] if j in self._thresholds else None
-            values[gaps] = self._coding.cell_values(j, finite_cells(source[self._index[j]]), own)
-            if j in self._limits:  # rounding must not take a value out of its interval
-                lower, upper = self._limits[j]
-                values[gaps] = np.fmin(np.fmax(values[gaps], lower), upper)
-        return np.where(np.isnan(self._settled), finite_cells(values), self._settled), state
 
     def _start(self, parameters: Draw) -> tuple[State, int, np.ndarray]:
         """Return the model's state for a draw, the sweeps it needs, and its flattened edges."""
-        seen, (data, rows, upper) = self._seen, self._arranged
+        seen, (data, _, placed) = self._seen, self._arranged
+        rows, upper = data.rows, placed and placed.level
         order, widths = latent_setup.model_order(seen), [v.width for v in seen.variables]
         center, scale = (np.repeat(part, widths)[order] for part in self._coding.units)
         coefficients = self._coding.coefficients(parameters)[:, order]
@@ -204,24 +141,71 @@ class LatentImputer:
         factor = factor_of(coefficients[:, :p], within)
         level = LevelState(factor, None, own_edges.reshape(rows.edges.shape), rows.start)  # type: ignore[arg-type]
         time = latent_rows.relaxation_time(within, data.rows)
-        if upper is None or data.clusters is None:
+        if upper is None or placed is None:
             return State(level, None), latent_rows.sweeps_for(time), edges
 
         # The clusters' variables are [w, u], and u has mean zero.
         means = np.pad(coefficients[: seen.num_shared, p:], ((0, 0), (0, p)))
         between = np.roll(standardised("Psi"), -p, (0, 1))
         effects = parameters["effects"][self._labels[self._is_fitted]][:, order] / scale
-        tiles, (tile, lane) = upper.start.copy(), np.divmod(upper.places, upper.start.shape[2])
+        tiles, (tile, lane) = (
+            upper.start.copy(),
+            np.divmod(placed.tiling.places, placed.tiling.size),
+        )
         tile, lane = tile[self._is_fitted], lane[self._is_fitted]
         shared = tiles[tile, : seen.num_shared, lane]
         tiles[tile, seen.num_shared :, lane] = shared @ means + np.roll(effects, -p, 1)
         if self._largest_new:
             ratio = np.linalg.eigvals(np.linalg.solve(within, between[-p:, -p:])).real.max()
             time += min(self._largest_new * ratio, 50) * max(time, 1)
-            time += latent_rows.relaxation_time(between, data.clusters.level)
+            time += latent_rows.relaxation_time(between, upper)
         factor = factor_of(means, between)
         clusters = LevelState(factor, None, upper_edges.reshape(upper.edges.shape), tiles)  # type: ignore[arg-type]
         return State(level, clusters), latent_rows.sweeps_for(time), edges
+
+
+def free_of_batch(
+    coding: Coding, clustering: Clustering | None, rows: Rows, seen: Observations,
+    censored: Mapping[int, np.ndarray],
+) -> Iterator[tuple[np.ndarray, LatentRows]]:  # fmt: skip
+    """Yield some rows, and their layout with the noise of `rows.numbers` and one blank row added.
+
+    How a column is drawn, and how many sweeps it takes, depends on whether any row has a gap or a
+    tie there. The blank row has all that any row can. New clusters take more sweeps, and go apart.
+    """
+    is_new, incomplete = _in_new_cluster(clustering, seen), np.isnan(rows.matrix).any(axis=1)
+    for chosen in map(np.flatnonzero, (incomplete & ~is_new, is_new)):
+        if not incomplete[chosen].any():
+            continue
+        taken = np.append(chosen, chosen[0])
+        matrix, numbers, codes = rows.matrix[taken], rows.numbers[taken], None
+        matrix[-1] = np.nan
+        if seen.clusters is not None:
+            codes = seen.clusters[taken]
+            if is_new[chosen[0]]:  # rows that inform one intercept need independent noise
+                codes[-1] = codes.max() + 1
+                numbers = np.where(np.bincount(codes)[codes] > 1, seen.numbers[taken], numbers)
+            else:
+                numbers += codes
+        variables = [
+            _last_blank(variable.take(taken), j in coding.margins and coding.margins[j].tied)
+            for j, variable in enumerate(seen.variables)
+        ]
+        own = seen._replace(
+            variables=variables, covariates=seen.covariates[taken], numbers=numbers, clusters=codes
+        )
+        limits = {j: ends[:, taken] for j, ends in censored.items()}
+        yield (
+            chosen,
+            LatentRows(coding, clustering, replace(rows, matrix=matrix), own, limits, [-1]),
+        )
+
+
+def _in_new_cluster(clustering: Clustering | None, seen: Observations) -> np.ndarray:
+    """Mark the rows of clusters that were not fitted, which inform their intercepts."""
+    if clustering is None or seen.clusters is None:
+        return np.zeros(len(seen.numbers), bool)
+    return seen.clusters >= len(clustering.labels)
 
 
 def _last_blank(variable: Variable, may_tie: bool) -> Variable:

@@ -1,30 +1,29 @@
 """A table of continuous columns, as a mixture of multivariate normals."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxgibbs import priors
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.fit import Fit
-from jaxgibbs.api.problem import Draw
-from jaxgibbs.api.problems.normal import IMPUTATION_KEYS
-from jaxgibbs.api.problems.rows import draws_to_average, finite_cells, rows_to_use
-from jaxgibbs.engine.compiling import program, to_device
-from jaxgibbs.engine.devices import Placement, find_devices
-from jaxgibbs.engine.model import Sampler, key_words
+from jaxgibbs.api.problem import Description, Draw, Problem
+from jaxgibbs.api.problems.completion import Noise, Rows, TiledRows
+from jaxgibbs.api.problems.rows import draws_to_average, rows_to_use
+from jaxgibbs.engine.devices import Placement, place_on_one
+from jaxgibbs.engine.model import Sampler
 from jaxgibbs.errors import InputError
+from jaxgibbs.kernels.conjugate import root_of
 from jaxgibbs.models import mixture
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.plan.layout import rounded_depth
 from jaxgibbs.plan.mixture_modes import Modes, find_modes
-from jaxgibbs.plan.row_tiles import tile_rows
-from jaxgibbs.plan.standardise import Units, observed_units, standardised_prior
-from jaxgibbs.tables import Schema, Table, encode
+from jaxgibbs.plan.standardise import Units, design_rows, observed_units, standardised_prior
+from jaxgibbs.tables import Schema, Table
 from jaxgibbs.tables.frames import listing
 
 # The default prior, on standardised columns. Sigma_k has p + 1 + _SHARING degrees of freedom.
@@ -46,17 +45,15 @@ class MixtureFit(Fit):
         """
         problem, table = self._problem, rows_to_use(self, data)
         assert isinstance(problem, MixtureProblem)
-        matrix = problem.standardised(encode(problem.schema, table))
-        rows = _Rows(matrix, np.arange(len(matrix)), self._options.device)
-        draws = draws_to_average(self, np.clip(_MEMBERSHIP_CELLS // rows.size, 40, 1000))
-        chances = rows.average(map(problem.parameters, draws), 1)
+        rows = problem.rows_of(table, np.arange(table.num_rows), place_on_one(self._options.device))
+        draws = draws_to_average(self, np.clip(_MEMBERSHIP_CELLS // rows.matrix.size, 40, 1000))
         labels = pd.Index(problem.labels["component"], name="component")
-        return pd.DataFrame(finite_cells(chances), table.index, labels)
+        return pd.DataFrame(problem.chances(draws, rows), table.index, labels)
 
 
 @stored("mixture problem")
 @dataclass(frozen=True, eq=False)
-class MixtureProblem:
+class MixtureProblem(Problem):
     schema: Schema
     units: Units
     prior: mixture.Prior
@@ -65,10 +62,6 @@ class MixtureProblem:
     rows: np.ndarray | None  # (n, p), standardised, without the empty ones
 
     fit_class = MixtureFit
-
-    @property
-    def columns(self) -> list[str]:
-        return [column.name for column in self.schema.modelled]
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -83,34 +76,47 @@ class MixtureProblem:
         return {"component": list(range(self.modes.weights.shape[1])), "feature": self.columns}
 
     @property
-    def has_rows(self) -> bool:
-        return self.rows is not None
-
-    def describe(self) -> str:
+    def description(self) -> Description:
         size = len(self.labels["component"])
-        return f"{size}-component normal mixture with the {self.prior_name} prior"
+        return Description(f"{size}-component normal mixture", self.prior_name)
+
+    @property
+    def mean_spreads(self) -> tuple[float, ...]:
+        return (0.0,)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         assert self.rows is not None
-        prior, on_cpu = self.prior, placement.on_cpu
-        arguments = mixture.prepare(self.rows, prior, self.modes, self.units, dtype, on_cpu)
-        # Rows fill the vector lanes already, and one chain a call compiles soonest.
-        return Sampler(mixture, *arguments, 1 if on_cpu else None)
+        strategy = placement.strategy
+        arguments = mixture.prepare(self.rows, self.prior, self.modes, self.units, dtype, strategy)
+        # In looped tiles rows fill the vector lanes already, and one chain a call compiles soonest.
+        return Sampler(mixture, *arguments, 1 if strategy.looped_gaps else None)
 
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> "MixtureImputer":
-        return MixtureImputer(self, encode(self.schema, table), device, first_row)
+    def lay_out(self, rows: Rows) -> TiledRows:
+        return self._tile(rows, (rows.gaps.rows, rows.gaps.columns))
 
-    def without_rows(self) -> "MixtureProblem":
-        return replace(self, rows=None)
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        center, scale = (part[rows.gaps.columns] for part in self.units)
+        return center + scale * self._run(parameters, rows.layout, noise)
 
-    def standardised(self, matrix: np.ndarray) -> np.ndarray:
-        return (matrix - self.units.center) / self.units.scale
+    def chances(self, draws: Sequence[Draw], rows: Rows) -> np.ndarray:
+        """Return each row's probability (n, K) of each component, averaged over the draws."""
+        (n, p), count = rows.matrix.shape, len(self.labels["component"])
+        row, component = np.divmod(np.arange(n * count), count)
+        tiled = self._tile(rows, (row, p + component))
+        total = sum(self._run(draw, tiled, Noise(0, 0, 0.0)) for draw in draws)
+        return np.reshape(total, (n, count)) / len(draws)
 
-    def parameters(self, draw: Draw) -> tuple[np.ndarray, ...]:
-        """Return a draw as the model's standardised weights, theta and root."""
-        Sigma = draw["Sigma"] / np.outer(self.units.scale, self.units.scale)
-        root = np.linalg.inv(np.linalg.cholesky(Sigma)).T
-        return draw["weights"], self.standardised(draw["theta"]).T, root
+    def _tile(self, rows: Rows, wanted: tuple[np.ndarray, np.ndarray]) -> TiledRows:
+        values = design_rows(rows.matrix, self.units, None, "F")
+        width, depth = sum(self.modes.theta.shape[1:]), rounded_depth(rows.matrix, 8)
+        return TiledRows(values, rows.numbers, 1, rows.placement, wanted, width, depth)
+
+    def _run(self, draw: Draw, tiled: TiledRows, noise: Noise) -> np.ndarray:
+        center, scale = self.units
+        theta = (draw["theta"] - center) / scale
+        root = root_of(draw["Sigma"] / np.outer(scale, scale))
+        parameters = draw["weights"], theta.T, root.transpose(1, 2, 0)
+        return tiled.run(mixture.complete_rows, noise.key_data, *parameters, noise.spread)
 
 
 def set_up(
@@ -177,55 +183,3 @@ def _checked_prior(prior: Any) -> tuple[Any, float]:
             "components are exchangeable, so they share it."
         )
     return each, float(concentration)
-
-
-def _complete_rows(_: None, words: Any, *arguments: Any) -> Any:
-    return mixture.complete_rows(jax.random.wrap_key_data(words, impl="threefry2x32"), *arguments)
-
-
-class _Rows:
-    """Standardised rows on a device, to be completed and classified under many draws."""
-
-    def __init__(self, rows: np.ndarray, numbers: Any, device: Any) -> None:
-        self.size, self._device = rows.size, find_devices(device)[0]
-        tiles, self._places = tile_rows(rows, numbers, np.float64, self._device.platform == "cpu")
-        self._tiles = to_device(tiles, self._device)
-
-    def draw(self, parameters: tuple[np.ndarray, ...], words: np.ndarray) -> np.ndarray:
-        return self._in_order(self._call(parameters, words, 1.0)[0])
-
-    def average(self, draws: Iterable[tuple[np.ndarray, ...]], output: int) -> np.ndarray:
-        """Average the rows' means (output 0) or chances of each component (output 1)."""
-        total, count = 0.0, 0
-        for parameters in draws:
-            total += np.asarray(self._call(parameters, np.zeros(2, np.uint32), 0.0)[output])
-            count += 1
-        return self._in_order(total) / count
-
-    def _call(self, parameters: tuple[np.ndarray, ...], words: np.ndarray, spread: float) -> Any:
-        arguments = words, self._tiles, *parameters, np.array(spread)
-        return program(_complete_rows, None, self._device, *arguments)(*arguments)
-
-    def _in_order(self, tiled: Any) -> np.ndarray:
-        return np.asarray(tiled).reshape(-1, tiled.shape[2])[self._places]
-
-
-class MixtureImputer:
-    def __init__(
-        self, problem: MixtureProblem, matrix: np.ndarray, device: Any, first_row: int
-    ) -> None:
-        self.matrix, self._problem = matrix, problem
-        incomplete = np.flatnonzero(np.isnan(matrix).any(axis=1))
-        self._gaps = np.isnan(matrix[incomplete])
-        self._rows = _Rows(problem.standardised(matrix[incomplete]), first_row + incomplete, device)
-
-    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
-        words = key_words(seed, 1, IMPUTATION_KEYS, number)[0]
-        return self._cells(self._rows.draw(self._problem.parameters(parameters), words))
-
-    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        return self._cells(self._rows.average(map(self._problem.parameters, draws), 0))
-
-    def _cells(self, rows: np.ndarray) -> np.ndarray:
-        center, scale = self._problem.units
-        return finite_cells((center + scale * rows)[self._gaps])

@@ -8,20 +8,22 @@ import numpy as np
 
 from jaxgibbs import kernels
 from jaxgibbs.api.archive import stored
-from jaxgibbs.api.problem import Draw
-from jaxgibbs.engine.compiling import program, to_device
-from jaxgibbs.engine.devices import Placement, find_devices
-from jaxgibbs.engine.model import Quantity, Sampler, key_words
-from jaxgibbs.errors import InputError, NumericalError
-from jaxgibbs.models import collapsed, row_imputer
+from jaxgibbs.api.problem import Description, Draw, Problem
+from jaxgibbs.api.problems.completion import Noise, Rows, TiledRows, finite_cells, normal_rows
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.model import Quantity, Sampler
+from jaxgibbs.errors import InputError
+from jaxgibbs.models import collapsed
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.layout import choose_layout
-from jaxgibbs.plan.patterns import Plan, make_plan
+from jaxgibbs.plan.patterns import Plan, group_rows, make_plan
 from jaxgibbs.plan.standardise import Units, design_rows, observed_units, standardised_prior
 from jaxgibbs.priors import Canonical, HuangWand
-from jaxgibbs.tables import Schema, Table, encode
+from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables.encoding import GapPlaces
 
-IMPUTATION_KEYS = 1
+MODEL_NAME = "multivariate normal model"
+AXES = {"theta": ("feature",), "Sigma": ("feature", "feature"), "cells": ("cell",)}
 
 _SLOW_FRACTION = 0.6
 
@@ -49,7 +51,7 @@ class TrackedCells:
 
 @stored("normal problem")
 @dataclass(frozen=True, eq=False)
-class NormalProblem:
+class NormalProblem(Problem):
     schema: Schema
     units: Units
     prior: Canonical
@@ -58,29 +60,28 @@ class NormalProblem:
     overrelaxation: float
     cells: TrackedCells | None = None
 
+    data_field = "plan"
+
     @property
-    def columns(self) -> list[str]:
-        return [column.name for column in self.schema.modelled]
+    def description(self) -> Description:
+        return Description(MODEL_NAME, self.prior_name)
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
-        return {"theta": ("feature",), "Sigma": ("feature", "feature"), "cells": ("cell",)}
+        return AXES
 
     @property
     def labels(self) -> dict[str, Sequence[Any]]:
         return {"feature": self.columns} | ({"cell": self.cells.labels} if self.cells else {})
 
     @property
-    def has_rows(self) -> bool:
-        return self.plan is not None
-
-    def describe(self) -> str:
-        return f"multivariate normal model with the {self.prior_name} prior"
+    def mean_spreads(self) -> tuple[float, ...]:
+        return (0.0,)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         assert self.plan is not None
         shape = self.plan.num_rows, len(self.columns)
-        layout = choose_layout(*shape, placement.chains_per_worker, placement.on_cpu)
+        layout = choose_layout(*shape, placement.chains_per_worker, placement.strategy)
         prior = collapsed.Prior(self.prior, 0.0)
         arguments = collapsed.prepare(
             self.plan, prior, *self.units, layout, dtype, self.overrelaxation
@@ -88,12 +89,51 @@ class NormalProblem:
         quantities = (("cells", self.cells.quantity()),) if self.cells else ()
         return Sampler(collapsed, *arguments, layout.chains, quantities)
 
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> "NormalImputer":
-        return NormalImputer(encode(self.schema, table), self.units, device, first_row)
-
     def without_rows(self) -> "NormalProblem":
         cells = self.cells and replace(self.cells, rows=self.cells.rows[:0])
         return replace(self, plan=None, cells=cells)
+
+    def lay_out(self, rows: Rows) -> TiledRows:
+        return self.tile(design_rows(rows.matrix, self.units, None, "F"), rows)
+
+    def tile(self, standardised: np.ndarray, rows: Rows) -> TiledRows:
+        """Lay out the rows [1, covariates, standardised columns] that stand for `rows`."""
+        p, wanted = len(self.columns), (rows.gaps.rows, rows.gaps.columns)
+        r = standardised.shape[1] - p
+        return TiledRows(standardised, rows.numbers, r, rows.placement, wanted, p)
+
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        values = self._standardised_gaps(parameters, rows.layout, noise)
+        center, scale = (part[rows.gaps.columns] for part in self.units)
+        return center + scale * values
+
+    def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
+        """A row's means are linear in it, so where patterns repeat, complete their unit rows."""
+        order, starts, _ = group_rows(gaps := np.isnan(rows.matrix))
+        n, p = gaps.shape
+        if len(starts) * (p + 1) >= n / 2 or not gaps.any():
+            return super().means(draws, rows, seed)
+        patterns = np.pad(gaps[order[starts]], ((0, 0), (1, 0)))
+        unit_rows = np.where(patterns[:, None], np.nan, np.eye(p + 1)).reshape(-1, p + 1)
+        places, numbers = GapPlaces(unit_rows[:, 1:]), np.zeros(len(unit_rows))
+        tiled = TiledRows(unit_rows, numbers, 1, rows.placement, (places.rows, places.columns), p)
+        slopes = np.zeros((len(unit_rows), p))
+        slopes[places.rows, places.columns] = sum(
+            self._standardised_gaps(draw, tiled, Noise(seed, 0, 0.0)) for draw in draws
+        ) / len(draws)
+        known, means = np.nan_to_num(design_rows(rows.matrix, self.units, None)), np.empty((n, p))
+        for members, own in zip(
+            np.split(order, starts[1:]), np.split(slopes, len(starts)), strict=True
+        ):
+            means[members] = self.units.center + self.units.scale * (known[members] @ own)
+        return finite_cells(rows.gaps.of(means))
+
+    def _standardised_gaps(self, parameters: Draw, tiled: TiledRows, noise: Noise) -> np.ndarray:
+        """With covariates, the draw's beta holds the coefficients of the tiled ones."""
+        center, scale = self.units
+        omega = np.linalg.inv(parameters["Sigma"] / np.outer(scale, scale))
+        coefficients = np.vstack([parameters["theta"] - center, *parameters.get("beta", ())])
+        return tiled.run(normal_rows, noise.key_data, omega, coefficients / scale, noise.spread)
 
 
 def set_up(
@@ -149,53 +189,3 @@ def locate_cells(
         entries.append((row, place[position]))
         labels.append(f"{row}, {table.names[position]}")
     return tuple(labels), np.array(entries).T
-
-
-class NormalImputer:
-    """With `covariates` (n, r - 1), it takes draws that hold their coefficients as beta."""
-
-    def __init__(
-        self, matrix: np.ndarray, units: Units, device: Any, first_row: int,
-        covariates: np.ndarray | None = None,
-    ) -> None:  # fmt: skip
-        self.matrix, self._units, self._device = matrix, units, find_devices(device)[0]
-        gaps = np.isnan(matrix)
-        incomplete, self._columns = np.flatnonzero(gaps.any(axis=1)), np.nonzero(gaps)[1]
-        given = None if covariates is None else covariates[incomplete]
-        rows = design_rows(matrix[incomplete], units, given)
-        r, on_cpu = rows.shape[1] - matrix.shape[1], self._device.platform == "cpu"
-        blocks = row_imputer.make_blocks(rows, first_row + incomplete, r, on_cpu)
-        self._blocks: list[tuple] = [
-            (batched, to_device(tiles, self._device), *places) for batched, tiles, *places in blocks
-        ]
-
-    def draw(self, parameters: Draw, seed: int, number: int) -> np.ndarray:
-        words = key_words(seed, 1, IMPUTATION_KEYS, number)[0]
-        return self._in_units(self._standardised(parameters, words, 1.0))
-
-    def mean(self, draws: Sequence[Draw], seed: int) -> np.ndarray:
-        total = np.zeros(len(self._columns))
-        for parameters in draws:
-            total += self._standardised(parameters, np.zeros(2, np.uint32), 0.0)
-        return self._in_units(total / len(draws))
-
-    def _standardised(self, parameters: Draw, words: np.ndarray, spread: float) -> np.ndarray:
-        center, scale = self._units
-        omega = np.linalg.inv(parameters["Sigma"] / np.outer(scale, scale))
-        coefficients = (
-            np.vstack([parameters["theta"] - center, *parameters.get("beta", ())]) / scale
-        )
-        values = np.empty(len(self._columns))
-        for batched, tiles, live, gaps in self._blocks:
-            arguments = words, tiles, omega, coefficients, np.array(spread)
-            slots = program(row_imputer.draw_block, batched, self._device, *arguments)(*arguments)
-            values[gaps] = np.asarray(slots).ravel()[live]
-        return values
-
-    def _in_units(self, values: np.ndarray) -> np.ndarray:
-        if not np.isfinite(values).all():
-            raise NumericalError(
-                "An imputed value is not finite: a draw of Sigma is singular, or a new row holds "
-                "a huge value. Use the default prior and dtype='float64', and check the rows."
-            )
-        return self._units.center[self._columns] + self._units.scale[self._columns] * values

@@ -1,14 +1,14 @@
 """One column of numbers in one, two or many groups, under the samplers of `models.one_column`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgibbs.api.archive import stored
-from jaxgibbs.api.problem import Imputer
+from jaxgibbs.api.problem import Description, Problem
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.errors import InputError
@@ -17,7 +17,7 @@ from jaxgibbs.models import hierarchical, two_groups, univariate
 from jaxgibbs.models.one_column import Data
 from jaxgibbs.plan.standardise import observed_units
 from jaxgibbs.priors import HuangWand
-from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables import Schema
 
 # The kind of a problem: its model, and the values that it records.
 _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
@@ -36,13 +36,15 @@ for _kind, (_model, _) in _KINDS.items():
 
 @stored("one-column problem")
 @dataclass(frozen=True, eq=False)
-class OneColumnProblem:
+class OneColumnProblem(Problem):
     kind: str
-    columns: tuple[str, ...]
+    columns: tuple[str, ...] = field()
     prior: Any  # the model's Prior, on the scale of `data`
     prior_name: str
     data: Data | None
     schema: Schema | None = None
+
+    data_field = "data"
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -53,11 +55,8 @@ class OneColumnProblem:
         return {}
 
     @property
-    def has_rows(self) -> bool:
-        return self.data is not None
-
-    def describe(self) -> str:
-        return f"{self.kind} normal model with the {self.prior_name} prior"
+    def description(self) -> Description:
+        return Description(f"{self.kind} normal model", self.prior_name)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         def in_precision(leaf: np.ndarray) -> np.ndarray:
@@ -68,12 +67,6 @@ class OneColumnProblem:
         # The units stay in float64, or a large offset would swallow the draws' digits.
         data = data._replace(center=self.data.center, scale=self.data.scale)
         return Sampler(_KINDS[self.kind][0], prior, data)
-
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> Imputer:
-        raise InputError(f"A {self.describe()} imputes nothing. Use jaxgibbs.impute.")
-
-    def without_rows(self) -> Self:
-        return replace(self, data=None)
 
 
 def summarise(

@@ -1,7 +1,8 @@
 """A linear regression whose covariates and outcome may have gaps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,10 +12,12 @@ import pandas as pd
 from jaxgibbs import priors
 from jaxgibbs.api.archive import stored
 from jaxgibbs.api.fit import Fit
+from jaxgibbs.api.problem import Description, Draw, Problem
 from jaxgibbs.api.problems import regression_priors, regression_rows
+from jaxgibbs.api.problems.completion import Noise, Rows, TiledRows, content_numbers
 from jaxgibbs.api.problems.rows import draws_to_average, rows_to_use
-from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.devices import Placement, place_on_one
+from jaxgibbs.engine.model import Sampler, StateOrder
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.regression import Conjugate
 from jaxgibbs.models import collapsed, regression
@@ -26,6 +29,7 @@ from jaxgibbs.tables import Schema, Table, infer_schema, table_warnings
 from jaxgibbs.tables.formulas import Formula
 
 _PREDICTED_CELLS = 40_000_000
+_MOST_METROPOLIS_DRAWS = 50
 
 _RECORDS: dict[str, type] = {
     "regression terms": Terms,
@@ -62,13 +66,14 @@ class RegressionFit(Fit):
         rows = problem.terms.rows(table, with_outcome=False)
         draws = draws_to_average(self, np.clip(_PREDICTED_CELLS // rows.size, 400, 4000))
         seed = resolve_seed(self.seed if seed is None else seed)
-        summary = regression_rows.predict(problem.terms, rows[:, :-1], draws, prob, seed)
+        placement = place_on_one(self._options.device)
+        summary = regression_rows.predict(problem.terms, rows[:, :-1], draws, prob, seed, placement)
         return pd.DataFrame(summary, table.index, ["mean", "sd", "low", "high"])
 
 
 @stored("regression problem")
 @dataclass(frozen=True, eq=False)
-class RegressionProblem:
+class RegressionProblem(Problem):
     schema: Schema
     terms: Terms
     prior: regression.Prior
@@ -79,7 +84,7 @@ class RegressionProblem:
 
     fit_class = RegressionFit
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return list(self.terms.inputs.modelled[:-1])
 
@@ -96,11 +101,13 @@ class RegressionProblem:
         return {"term": self.terms.names, "feature": self.columns, "given": self.terms.weight_names}
 
     @property
-    def has_rows(self) -> bool:
-        return self.rows is not None
+    def description(self) -> Description:
+        return Description(f"linear regression {self.terms.inputs.formula}", self.prior_name)
 
-    def describe(self) -> str:
-        return f"linear regression {self.terms.inputs.formula} with the {self.prior_name} prior"
+    @property
+    def mean_spreads(self) -> tuple[float, ...]:
+        """The mean of a logged outcome is not the exponential of a mean, so it is simulated."""
+        return (float(self.terms.inputs.logged),)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         assert self.rows is not None
@@ -118,20 +125,35 @@ class RegressionProblem:
         data = data._replace(
             complete=cast(regression.statistics(data.factors, self.mapping, *seen))
         )
-        if (kept := np.flatnonzero(gappy & ~np.isnan(self.rows[:, r:]).all(axis=1))).size:
-            data = data._replace(rows=regression.make_rows(z[kept], y[kept], kept, r, dtype))
-        return Sampler(regression, cast(self.prior), data)
+        if not (kept := np.flatnonzero(gappy & ~np.isnan(self.rows[:, r:]).all(axis=1))).size:
+            return Sampler(regression, cast(self.prior), data)
+        tiling, rows = regression.make_rows(self.rows[kept], kept, r, placement.strategy, dtype)
+        order = StateOrder({"z": tiling})
+        return Sampler(regression, cast(self.prior), data._replace(rows=rows), order=order)
 
-    def imputer(self, table: Table, device: Any, first_row: int = 0) -> regression_rows.Imputer:
-        kind = regression_rows.JointImputer if self.terms.is_linear else regression_rows.RowImputer
-        return kind(self.schema, self.terms, table, device, first_row)
+    def lay_out(self, rows: Rows) -> TiledRows:
+        return regression_rows.tile(self.terms, rows, self._variables(rows))
 
-    def without_rows(self) -> "RegressionProblem":
-        return replace(self, rows=None)
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        variables = self._variables(rows)
+        return regression_rows.complete(self.terms, parameters, rows.layout, variables, noise)
+
+    def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
+        if not self.terms.is_linear:
+            draws = draws[:: -(-len(draws) // _MOST_METROPOLIS_DRAWS)]
+        return super().means(draws, rows, seed)
+
+    def content_numbers(self, rows: Rows) -> np.ndarray:
+        return content_numbers(self.terms.rows(rows.table))
+
+    def _variables(self, rows: Rows) -> np.ndarray:
+        """Return which of the model's [u, y] each gap lies in."""
+        own = [self.terms.inputs.modelled.index(column.name) for column in self.schema.modelled]
+        return np.array(own)[rows.gaps.columns]
 
     def _patterns(self, rows: np.ndarray, placement: Placement, dtype: np.dtype) -> collapsed.Data:
         plan, units = make_plan(rows, self.terms.num_fixed), self.terms.units
-        layout = choose_layout(plan.num_rows, len(units.center), 1, placement.on_cpu)
+        layout = choose_layout(plan.num_rows, len(units.center), 1, placement.strategy)
         # Only the layout of the rows is used, so any prior will do.
         unused = priors.canonical(
             None, *units, plan.num_rows, units.scale, self.terms.inputs.modelled

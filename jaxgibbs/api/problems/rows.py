@@ -2,11 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from jaxgibbs.api.problem import Draw
 from jaxgibbs.api.selection import independent_draws, spread_draws
-from jaxgibbs.errors import InputError, NumericalError
+from jaxgibbs.errors import InputError
 from jaxgibbs.tables import Table, as_table
 
 if TYPE_CHECKING:
@@ -28,12 +26,3 @@ def draws_to_average(fit: "Fit", count: int) -> list[Draw]:
     """Return up to `count` kept draws. If only moments were kept, the chains go on for some."""
     fresh = min(int(count), _MOST_FRESH_DRAWS)
     return spread_draws(fit, int(count)) or independent_draws(fit, fresh, fit.seed)
-
-
-def finite_cells(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all():
-        raise NumericalError(
-            "A row's result is not finite: it may hold a huge value, or a drawn covariance matrix "
-            "is singular. Check the rows, and use the default prior and dtype='float64'."
-        )
-    return values

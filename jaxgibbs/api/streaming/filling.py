@@ -1,7 +1,7 @@
 """Complete one chunk of a large table, wherever it is: the work of the second pass."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,11 @@ import pyarrow as pa
 
 from jaxgibbs.api.finishing import Finishing
 from jaxgibbs.api.problem import Draw, Problem
-from jaxgibbs.api.problems.normal import NormalProblem
-from jaxgibbs.api.streaming.gaps import ChunkGaps
+from jaxgibbs.api.problems.completion import Noise
+from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables import Schema, Table, as_table, column_numbers, decode, locate_columns
-from jaxgibbs.tables.encoding import GapPlaces
+from jaxgibbs.tables import Schema, Table, as_table, column_numbers
 from jaxgibbs.tables.files.records import Log
-from jaxgibbs.tables.frames import ArrowTable
 from jaxgibbs.tables.large.excerpt import SomeRows
 from jaxgibbs.tables.large.sources import Reader
 
@@ -68,56 +66,18 @@ class Filler:
         return next(self._versions(as_table(frame), rows.start, [number])) if rows else frame
 
     def _versions(self, table: Table, first_row: int, numbers: Iterable[int]) -> Iterator[Any]:
-        complete = (self._by_pattern if type(self.problem) is NormalProblem else self._by_model)(
-            table, first_row
-        )
+        problem, places = self.problem, first_row + np.arange(table.num_rows)
+        rows = problem.rows_of(table, places, place_on_one("cpu"))
         for number in numbers:
-            yield table.data if number == ORIGINAL else complete(number)
-
-    def _by_model(self, table: Table, first_row: int) -> Any:
-        imputer = self.problem.imputer(table, "cpu", first_row)
-        places = GapPlaces(imputer.matrix)
-
-        def complete(number: int) -> Any:
+            if number == ORIGINAL:
+                yield table.data
+                continue
             gaps = (
-                imputer.mean(self.mean_draws, self.seed)
+                problem.means(self.mean_draws, rows, self.seed)
                 if number == MEAN
-                else imputer.draw(self.draws[number], self.seed, number)
+                else problem.complete(self.draws[number], rows, Noise(self.seed, number))
             )
-            return self.finishing.complete(self.schema, table, places, gaps)
-
-        return complete
-
-    def _by_pattern(self, table: Table, first_row: int) -> Any:
-        assert isinstance(self.problem, NormalProblem)
-        where, modelled = locate_columns(self.schema, table), self.schema.modelled
-        columns = np.stack([column_numbers(table, where[column.name]) for column in modelled])
-        gaps = ChunkGaps(columns, self.problem.units, first_row)
-
-        def complete(number: int) -> Any:
-            filled = (
-                gaps.mean(self.mean_draws)
-                if number == MEAN
-                else gaps.draw(self.draws[number], self.seed, number)
-            )
-            for values, known, column in zip(filled, columns, modelled, strict=True):
-                if column.name in self.finishing.delta:
-                    shift, scale = self.finishing.delta[column.name]
-                    np.copyto(values, values * scale + shift, where=np.isnan(known))
-            if isinstance(table, ArrowTable):
-                return self._into_arrow(table, filled, [where[c.name] for c in modelled])
-            return decode(self.schema, table, filled.T)
-
-        return complete
-
-    def _into_arrow(self, table: ArrowTable, filled: np.ndarray, places: list[int]) -> pa.Table:
-        """Do what `decode` does, without copying: a float keeps its bits through float64."""
-        constants = tuple(column for column in self.schema.columns if column.type == "constant")
-        done = decode(replace(self.schema, columns=constants), table, filled[:0].T)
-        for j, values in zip(places, filled, strict=True):
-            if pa.types.is_floating((field := done.field(j)).type):  # any other has no gaps
-                done = done.set_column(j, field, pa.array(values).cast(field.type))
-        return done
+            yield self.finishing.complete(self.schema, table, rows.gaps, gaps)
 
 
 def _check_length(count: int, rows: range) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxgibbs.api import format1
 from jaxgibbs.api.checkpoints import Checkpoint
 from jaxgibbs.api.streaming.refusals import check_plan_fits
 from jaxgibbs.api.streaming.settings import StreamOptions
@@ -86,22 +87,22 @@ class _FirstPass:
         self.table, self.settings, self.options = table, settings, options
         self.checkpoint, self.run = checkpoint, run
         self.survey = Survey()
-        self.lessons: list[pa.Table] = []  # the excerpts that changed the reading
+        self.revisions: list[pa.Table] = []  # the excerpts that changed the reading
         self.planned: Planned = {}
         self.head_piece = 0  # the first that has rows
 
     def make(self, choose: Choice) -> Surveyed:
-        saved = self.checkpoint and self.checkpoint.load()
+        saved = self.checkpoint and self.checkpoint.load(format1.upgraded_first_pass)
         head = self._head()
         reader = self.table.reader.settled(head, Log())
         rows = self._labelled(Excerpt(head, np.arange(len(head))), reader)
         self.planned = choose(rows, reader, False)[0]
         if saved:
             self.survey, self.planned = Survey.from_record(saved["survey"]), saved["planned"]
-            self.lessons = [from_bytes(lesson) for lesson in saved["lessons"]]
-        for lesson in self.lessons:
-            reader = reader.settled(lesson, Log())
-        while len(self.lessons) < _MOST_ATTEMPTS:
+            self.revisions = [from_bytes(revision) for revision in saved["revisions"]]
+        for revision in self.revisions:
+            reader = reader.settled(revision, Log())
+        while len(self.revisions) < _MOST_ATTEMPTS:
             self._read_the_rest(reader, _head_rows(head.num_columns))
             survey, excerpt = self.survey, Excerpt.joined(self.survey.excerpts)
             log = Log(blank_rows=survey.blank_rows, excerpt=excerpt.rows.tolist())
@@ -115,7 +116,7 @@ class _FirstPass:
                 doubts = dict.fromkeys([*self.table.log.warnings, *survey.warnings, *log.warnings])
                 table = replace(self.table, reader=reader)
                 return Surveyed(table, survey, self.planned, rows, tuple(notes), tuple(doubts))
-            self.lessons.append(excerpt.raw)
+            self.revisions.append(excerpt.raw)
             self.survey, self.planned = Survey(), wanted
         raise InputError(
             f"The way to read {self.table.name} does not settle. Give --decimal and --thousands, "
@@ -167,9 +168,9 @@ class _FirstPass:
 
     def _save(self) -> None:
         if self.checkpoint is not None:
-            lessons = [to_bytes(lesson) for lesson in self.lessons]
+            revisions = [to_bytes(revision) for revision in self.revisions]
             self.checkpoint.save(
-                {"survey": self.survey.to_record(), "planned": self.planned, "lessons": lessons}
+                {"survey": self.survey.to_record(), "planned": self.planned, "revisions": revisions}
             )
 
 

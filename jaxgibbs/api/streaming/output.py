@@ -135,7 +135,7 @@ def _begin(
     elif not resume:
         raise unfinished_run(folder)
     else:
-        saved = read_archive(record, "checkpoint")
+        saved, _ = read_archive(record, "checkpoint")
         check_origin(folder, saved["origin"], present)
         if not _agree(saved["content"]["draws"], draws["draws"]):
             raise other_origin(folder, ["the posterior's draws"])

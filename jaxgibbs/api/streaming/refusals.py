@@ -64,8 +64,7 @@ def check_new_rows(problem: Problem, finishing: Finishing) -> None:
             "A `derived` column's function may look at the whole table, so it cannot be applied "
             "to streamed rows. Fit without it, and compute the column afterwards."
         )
-    parts = getattr(problem, "parts", (problem,))
-    if any(getattr(part, "clustering", None) or hasattr(part, "group_column") for part in parts):
+    if problem.rows_interact:
         raise InputError(
             "The rows of a cluster are imputed together, so they cannot be streamed. Pass tables "
             "in memory that hold whole clusters."

@@ -11,11 +11,10 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from jaxgibbs.api.continuous import read_numbers
-from jaxgibbs.engine.devices import Placement, find_devices
+from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels import variates
 from jaxgibbs.models import collapsed
-from jaxgibbs.models.starts import state_at
 from jaxgibbs.priors import Prior
 
 
@@ -64,7 +63,7 @@ class GibbsKernel(MCMCKernel):
         """Lay the table out once for each number of chains and precision."""
         chains, dtype = 1 if is_prng_key(key) else len(key), np.dtype(jnp.result_type(float))
         if (chains, dtype) not in self._prepared:
-            sampler = self._problem.sampler(Placement(find_devices(None)[:1], 1, chains), dtype)
+            sampler = self._problem.sampler(place_on_one(None, chains), dtype)
             self._prepared[chains, dtype] = sampler.prior, sampler.data
         return self._prepared[chains, dtype]
 
@@ -82,7 +81,7 @@ def _start(prior: collapsed.Prior, data: collapsed.Data, key: Array, start: Any)
     if start is None:
         state = collapsed.init(keys, prior, data)
     else:
-        state = state_at(data, *_chains_last(start, key))
+        state = collapsed.state_at(data, *_chains_last(start, key))
     return _wrapped(prior, data, state, next_key)
 
 
