@@ -25,16 +25,17 @@ if _TYPE_CHECKING:
     from jaxgibbs import numpyro as numpyro
     from jaxgibbs.analysis.pooling import pool
     from jaxgibbs.api.coupling import coupling_bound
-    from jaxgibbs.api.fit import Fit, Interrupted
+    from jaxgibbs.api.fitting import load
     from jaxgibbs.api.hierarchical import hierarchical
-    from jaxgibbs.api.imputations import Imputations
     from jaxgibbs.api.mixture import mixture
     from jaxgibbs.api.modes import em, log_likelihood, optimize
     from jaxgibbs.api.regression import regression
     from jaxgibbs.api.sampling import impute, sample
-    from jaxgibbs.api.saving import load
     from jaxgibbs.engine.program_cache import enable_compile_cache
     from jaxgibbs.interop.sklearn import GibbsImputer
+    from jaxgibbs.results.fit import Fit
+    from jaxgibbs.results.imputations import Imputations
+    from jaxgibbs.results.running import Interrupted
     from jaxgibbs.studies.evaluation import evaluate
     from jaxgibbs.tables.files import read_table
 
@@ -42,10 +43,10 @@ if _TYPE_CHECKING:
 _HOMES = {
     "sample": "api.sampling",
     "impute": "api.sampling",
-    "Fit": "api.fit",
-    "Interrupted": "api.fit",
-    "Imputations": "api.imputations",
-    "load": "api.saving",
+    "Fit": "results.fit",
+    "Interrupted": "results.running",
+    "Imputations": "results.imputations",
+    "load": "api.fitting",
     "read_table": "tables.files",
     "enable_compile_cache": "engine.program_cache",
     "pool": "analysis.pooling",

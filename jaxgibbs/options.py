@@ -20,6 +20,10 @@ from jaxgibbs.errors import InputError, warn
 SEED_FILE = "seed.txt"  # in a checkpoint's folder
 
 _MOST_SWEEPS = 2**31 - 1
+_SHAPING_OPTIONS = (
+    "seed", "num_chains", "num_superchains", "num_warmup", "num_samples", "thinning", "max_sweeps",
+    "dtype", "keep", "quantities", "start",
+)  # fmt: skip
 _IGNORED = "It is ignored"
 
 _Arguments = ParamSpec("_Arguments")
@@ -220,6 +224,10 @@ class RunOptions:
                 "`quantities` must map names to JAX functions of one draw, such as "
                 "{'gap': lambda draw: draw['theta'][1] - draw['theta'][0]}."
             )
+
+    def shaping(self) -> dict[str, Any]:
+        """Return the options that change the draws, by their names in messages."""
+        return {f"`{name}`": getattr(self, name) for name in _SHAPING_OPTIONS}
 
     def _check_scaling(self) -> None:
         if self.shard not in (None, "chains", "rows"):

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxgibbs.models import latent_simulation, normal
+from jaxgibbs.models import normal
+from jaxgibbs.models.joint.latent import simulation as latent_simulation
 from jaxgibbs.strategy import ACCELERATOR
 from tests.latent import test_latent_sampler as latent
 from tests.models import test_mixture_model as mixture

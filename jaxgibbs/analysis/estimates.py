@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.analysis.results import Coding, Reading, is_intercept, read_statsmodels
+from jaxgibbs.analysis.fitted_models import Coding, Reading, is_intercept, read_statsmodels
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
 from jaxgibbs.tables.frames import listing
 

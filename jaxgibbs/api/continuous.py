@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgibbs.api.problems import normal
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.models.joint.problem import set_up
+from jaxgibbs.models.problem import Problem
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.spec.resolving import Spec
 from jaxgibbs.tables import Schema, Table, as_table, encode, infer_schema
 
 
@@ -22,9 +24,9 @@ class Numbers(NamedTuple):
     def columns(self) -> list[str]:
         return [column.name for column in self.schema.modelled]
 
-    def problem(self, prior: Any, overrelaxation: float | None) -> normal.NormalProblem:
-        options = ModelOptions(prior, overrelaxation=overrelaxation)
-        return normal.set_up(self.table, self.schema, self.matrix, options)
+    def problem(self, prior: Any, overrelaxation: float | None) -> Problem:
+        amount = ModelOptions(overrelaxation=overrelaxation).overrelaxation
+        return set_up(Spec(self.table, self.schema, self.matrix, (), prior, amount))
 
 
 def read_numbers(data: Any, exclude: Sequence[Hashable]) -> Numbers:

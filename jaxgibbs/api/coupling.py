@@ -5,8 +5,8 @@ distance E[max(0, ceil((tau - L - t) / L))] of the posterior (Biswas, Jacob and 
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,62 +16,12 @@ from jaxgibbs.engine.model import Sampler
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.engine.run import Run, run
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
-from jaxgibbs.models import coupled
+from jaxgibbs.models.joint import coupled
 from jaxgibbs.options import RunOptions, whole_number
 from jaxgibbs.priors import Prior
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from jaxgibbs.results.coupling_bound import CouplingBound
 
 _PILOT_PAIRS = 32
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CouplingBound:
-    """An estimated upper bound on the total-variation distance of (theta, Sigma) to the posterior.
-
-    Attributes:
-        sweeps: 0, 1, 2, ...
-        bound, std_error: The bound after that many sweeps, at most 1, and its Monte Carlo error.
-        meeting_times: Each pair's tau; infinite if it never met.
-        lag, seed: Those that were given or chosen.
-    """
-
-    sweeps: np.ndarray
-    bound: np.ndarray
-    std_error: np.ndarray
-    meeting_times: np.ndarray
-    lag: int
-    seed: int
-
-    def warmup(self, distance: float = 0.01) -> int | None:
-        """Return the first sweep whose bound is below `distance`; None if some pair never met."""
-        pairs = len(self.meeting_times)
-        if not 1 / pairs <= distance < 1:
-            raise InputError(
-                f"`distance` is {distance!r}, but {pairs} pairs measure distances from "
-                f"{1 / pairs:.2g} up to 1. Give one of those, or raise `num_pairs`."
-            )
-        below = self.sweeps[self.bound < distance]
-        return int(below[0]) if len(below) else None
-
-    def plot(self, distance: float = 0.01, *, ax: Any = None) -> "Figure":
-        """Plot the bound against sweeps, and mark where it passes `distance`."""
-        from jaxgibbs.report.convergence_plots import plot_total_variation
-
-        curve = self.sweeps, self.bound, self.std_error
-        return plot_total_variation(*curve, threshold=distance, ax=ax)
-
-    def __repr__(self) -> str:
-        pairs, apart = len(self.meeting_times), np.isinf(self.meeting_times).sum()
-        about = f"{pairs:,} pairs of chains at lag {self.lag:,}, seed {self.seed}"
-        if apart:
-            return f"No bound: {apart:,} never met, of {about}."
-        distance = max(0.01, 1 / pairs)
-        return (
-            f"Within total-variation distance {distance:.2g} of the posterior after "
-            f"{self.warmup(distance):,} sweeps, by {about}."
-        )
 
 
 def coupling_bound(

@@ -1,13 +1,14 @@
 """`mixture`: a table as a mixture of multivariate normals."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
-from jaxgibbs.api.fit import fit_problem
-from jaxgibbs.api.problems.mixture import MixtureFit, set_up
-from jaxgibbs.errors import warn
+from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.models.mixture.problem import set_up
 from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
-from jaxgibbs.tables import as_table, encode, infer_schema, table_warnings
+from jaxgibbs.results.family_fits import MixtureFit
+from jaxgibbs.spec.resolving import resolve
+from jaxgibbs.tables import as_table
 
 
 def mixture(
@@ -34,12 +35,9 @@ def mixture(
         **options: The run options of `sample`, such as num_chains and seed.
     """
     (run_options,) = split_options(options, RunOptions)
-    model_options = ModelOptions(prior, components=whole_number("components", components, 1))
-    table = as_table(data)
-    schema = infer_schema(table, types=types, exclude=exclude)
-    matrix = encode(schema, table)
-    problem = set_up(table, schema, matrix, model_options)
-    warnings = (*schema.warnings, *table_warnings(matrix, problem.columns))
-    for message in warnings:
-        warn(message)
-    return cast(MixtureFit, fit_problem(problem, run_options, table, warnings=warnings))
+    model = ModelOptions(
+        prior, types, exclude, components=whole_number("components", components, 1)
+    )
+    spec = resolve(as_table(data), model, mixture=True)
+    parts = {"table": spec.table, "finishing": spec.finishing, "warnings": spec.warnings}
+    return fit_problem(set_up(spec), run_options, **parts)

@@ -1,12 +1,12 @@
 """`regression`: a linear regression that keeps the rows with gaps."""
 
-from typing import Any, cast
+from typing import Any
 
-from jaxgibbs.api.fit import fit_problem
-from jaxgibbs.api.problems.regression import RegressionFit, set_up
-from jaxgibbs.errors import warn
+from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.models.regression.problem import set_up
 from jaxgibbs.options import RunOptions, split_options
 from jaxgibbs.priors import NormalInverseGamma, NormalInverseWishart
+from jaxgibbs.results.family_fits import RegressionFit
 from jaxgibbs.tables import as_table
 
 
@@ -33,6 +33,4 @@ def regression(
     (run_options,) = split_options(options, RunOptions)
     table = as_table(data)
     problem, warnings = set_up(table, formula, prior, covariate_prior)
-    for message in warnings:
-        warn(message)
-    return cast(RegressionFit, fit_problem(problem, run_options, table, warnings=warnings))
+    return fit_problem(problem, run_options, table=table, warnings=warnings)

@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from jaxgibbs.api.finishing import Finishing
-from jaxgibbs.api.fit import Fit, fit_problem
-from jaxgibbs.api.imputations import Imputations
-from jaxgibbs.api.modelling import set_up
+from jaxgibbs.api.fitting import run_chains
 from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard
+from jaxgibbs.models.families import set_up
 from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
 from jaxgibbs.priors import Prior
+from jaxgibbs.results.family_fits import as_fit
+from jaxgibbs.results.fit import Fit
+from jaxgibbs.results.imputations import Imputations
+from jaxgibbs.results.posterior import Posterior
+from jaxgibbs.spec.resolving import resolve
 from jaxgibbs.tables import as_table
 from jaxgibbs.tables.large import is_file_or_dask
 
@@ -89,29 +92,47 @@ def sample(
         "dtype": dtype,
         "progress": progress,
     }
-    return fit_table(data, given | options, PRECISE)
+    return as_fit(sample_table(data, given | options, PRECISE))
 
 
-def impute(data: Any, m: int = 20, seed: int | None = None, **options: Any) -> Imputations:
+def impute(data: Any, m: int = 20, seed: int | None = None, **options: Any) -> Imputations[Fit]:
     """Draw m completed versions of a table, each of the kind that was given.
 
     It takes every option of `sample`. With no lengths given it stops as soon as the chains have
     converged, since imputations need few draws.
     """
+    return impute_table(data, m, {"seed": seed} | options)[1]
+
+
+def impute_table(data: Any, m: int, given: dict[str, Any]) -> tuple[Posterior, Imputations[Fit]]:
     m = whole_number("m", m, 1)
-    fit = fit_table(data, {"seed": seed} | options, CONVERGED)
-    return fit.impute(m, seed=fit.seed)
+    posterior = sample_table(data, given, CONVERGED)
+    return posterior, as_fit(posterior).impute(m, seed=posterior.seed)
 
 
-def fit_table(data: Any, given: dict[str, Any], goal: Standard) -> Fit:
-    """Check the options and the table, choose its model, and run it."""
+def sample_table(data: Any, given: dict[str, Any], goal: Standard) -> Posterior:
+    """Resolve the options, set the table's model up, and run it."""
     if is_file_or_dask(data):
-        from jaxgibbs.api.streaming import fit_large
+        from jaxgibbs.streaming.settings import StreamOptions
+        from jaxgibbs.tables.files.reading import read_frame
 
-        return fit_large(data, given, goal, fit_table)
-    run_options, model_options = split_options(given, RunOptions, ModelOptions)
-    table = as_table(data)
-    problem, warnings = set_up(table, model_options)
-    assert problem.schema is not None
-    finishing = Finishing.from_options(table, problem.schema, model_options)
-    return fit_problem(problem, run_options, table, finishing, warnings, goal)
+        options, model, settings = split_options(given, RunOptions, ModelOptions, StreamOptions)
+        if settings.streams(data, 0, options.checkpoint):
+            return sample_streamed(data, model, options, settings, goal)
+        data = read_frame(data, settings.read_options)
+    else:
+        options, model = split_options(given, RunOptions, ModelOptions)
+    spec = resolve(as_table(data), model)
+    start = Posterior(set_up(spec), options, spec.table, spec.finishing, spec.warnings)
+    return run_chains(start, goal)
+
+
+def sample_streamed(
+    data: Any, model: Any, options: RunOptions, settings: Any, goal: Standard
+) -> Posterior:
+    """Plan a table in one pass, and run its model. See `streaming.planning.plan_table`."""
+    from jaxgibbs.streaming.planning import plan_table
+
+    spec, problem, surveyed = plan_table(data, model, options, settings)
+    start = Posterior(problem, options, None, spec.finishing, spec.warnings, surveyed)
+    return run_chains(start, goal)

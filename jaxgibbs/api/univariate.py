@@ -9,14 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxgibbs.api.fit import Fit, fit_problem
-from jaxgibbs.api.problems import one_column
+from jaxgibbs.api.fitting import fit_problem
 from jaxgibbs.errors import InputError
-from jaxgibbs.models import two_groups as two_groups_model
-from jaxgibbs.models import univariate as univariate_model
+from jaxgibbs.models.small import one_group as univariate_model
+from jaxgibbs.models.small import two_groups as two_groups_model
+from jaxgibbs.models.small.problem import (
+    OneColumnProblem,
+    check_prior,
+    default_location,
+    default_spread,
+    location,
+    spread,
+    summarise,
+)
 from jaxgibbs.options import RunOptions, split_options
 from jaxgibbs.priors import SemiConjugate
 from jaxgibbs.priors.groups import TwoGroups, checked_numbers
+from jaxgibbs.results.fit import Fit
 from jaxgibbs.tables import as_table, column_numbers
 
 __all__ = ["sample", "two_groups"]
@@ -32,19 +41,19 @@ def sample(y: Any, prior: SemiConjugate | None = None, **options: Any) -> Fit:
         **options: The run options of `jaxgibbs.sample`, such as `num_chains` and `seed`.
     """
     (run_options,) = split_options(options, RunOptions)
-    prior_name = one_column.check_prior(prior, SemiConjugate, "univariate")
+    prior_name = check_prior(prior, SemiConjugate, "univariate")
     name, values = _one_column(y, "y")
     groups = np.zeros(len(values), int)
     if prior is None:
-        data = one_column.summarise(name, values, groups, 1, None)
-        theta, sigma = one_column.default_location(), one_column.default_spread()
+        data = summarise(name, values, groups, 1, None)
+        theta, sigma = default_location(), default_spread()
     else:
         mu0, Lambda0, nu0, S0 = checked_numbers(prior).values()
-        data = one_column.summarise(name, values, groups, 1, guess := math.sqrt(S0 / nu0))
-        theta = one_column.location(data, mu0, math.sqrt(Lambda0))
-        sigma = one_column.spread(data, nu0, guess)
+        data = summarise(name, values, groups, 1, guess := math.sqrt(S0 / nu0))
+        theta = location(data, mu0, math.sqrt(Lambda0))
+        sigma = spread(data, nu0, guess)
     belief = univariate_model.Prior(theta, sigma)
-    problem = one_column.OneColumnProblem("univariate", (name,), belief, prior_name, data)
+    problem = OneColumnProblem("univariate", (name,), belief, prior_name, data)
     return fit_problem(problem, run_options)
 
 
@@ -60,24 +69,22 @@ def two_groups(first: Any, second: Any, prior: TwoGroups | None = None, **option
         **options: The run options of `jaxgibbs.sample`.
     """
     (run_options,) = split_options(options, RunOptions)
-    prior_name = one_column.check_prior(prior, TwoGroups, "two-group")
+    prior_name = check_prior(prior, TwoGroups, "two-group")
     (y_name, y), (z_name, z) = _one_column(first, "first"), _one_column(second, "second")
     groups = np.repeat([0, 1], [len(y), len(z)])
     guess = None if prior is None else prior.sigma0
-    data = one_column.summarise(y_name, np.concatenate([y, z]), groups, 2, guess)
+    data = summarise(y_name, np.concatenate([y, z]), groups, 2, guess)
     if prior is None:
-        vague = one_column.default_location()
-        belief = two_groups_model.Prior(vague, vague, one_column.default_spread())
+        vague = default_location()
+        belief = two_groups_model.Prior(vague, vague, default_spread())
     else:
         belief = two_groups_model.Prior(
-            one_column.location(data, prior.mu0, prior.mu_sd),
+            location(data, prior.mu0, prior.mu_sd),
             # A difference has no origin, so it is scaled but not centred.
-            one_column.location(
-                data._replace(center=0 * data.center), prior.delta0, prior.delta_sd
-            ),
-            one_column.spread(data, prior.nu0, prior.sigma0),
+            location(data._replace(center=0 * data.center), prior.delta0, prior.delta_sd),
+            spread(data, prior.nu0, prior.sigma0),
         )
-    problem = one_column.OneColumnProblem("two-group", (y_name, z_name), belief, prior_name, data)
+    problem = OneColumnProblem("two-group", (y_name, z_name), belief, prior_name, data)
     return fit_problem(problem, run_options)
 
 

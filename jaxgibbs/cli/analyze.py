@@ -13,7 +13,7 @@ from jaxgibbs.errors import InputError, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxgibbs.analysis.formulas import FormulaAnalysis
+    from jaxgibbs.analysis.formula_analyses import FormulaAnalysis
     from jaxgibbs.tables.files import ReadOptions
 
 _SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
@@ -52,15 +52,15 @@ def command(
     ] = None,
 ) -> None:
     """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
-    from jaxgibbs.analysis import formulas, pooling
-    from jaxgibbs.api.sampling import impute
+    from jaxgibbs.analysis import formula_analyses, pooling
+    from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.options import whole_number
     from jaxgibbs.tables import as_table
     from jaxgibbs.tables.files import write_table
 
     whole_number("m", m, 2)
-    if family not in (None, *formulas.FAMILIES):
+    if family not in (None, *formula_analyses.FAMILIES):
         raise InputError(f"--family is {family!r}. Give linear or logistic.")
     if not 0 < prob < 1:
         raise InputError(f"--prob is {prob}. Give a share such as 0.95.")
@@ -69,12 +69,12 @@ def command(
         check_extra_output(report, "--report", file, output)
     source = read_and_warn(file, read_options)
     frame = source.frame
-    analysis = formulas.FormulaAnalysis(formula, family)
+    analysis = formula_analyses.FormulaAnalysis(formula, family)
     used = set(analysis.read(as_table(frame)).columns)
     options = model_flags.keywords(frame, read_options.text) | run_options
-    imputations = impute(frame, m, **options)
-    say(*fit_lines(file, source.notes, imputations.fit))
-    modelled = {c.name for c in imputations._schema.columns if c.type != "passed"}
+    posterior, imputations = impute_table(frame, m, options)
+    say(*fit_lines(file, source.notes, posterior))
+    modelled = {c.name for c in posterior.problem.schema.columns if c.type != "passed"}
     if outside := sorted(used - modelled - set(options.get("derived", ()))):
         warn(
             f"The formula uses {', '.join(outside)}, which the imputation model leaves out, so "

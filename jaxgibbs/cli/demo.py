@@ -16,9 +16,9 @@ def command(run_options: dict[str, Any]) -> None:
     import pandas as pd
     from sklearn.datasets import load_iris
 
-    from jaxgibbs.api.display import headline
-    from jaxgibbs.api.sampling import impute
+    from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.options import resolve_seed
+    from jaxgibbs.results.fit_display import headline
 
     seed = resolve_seed(run_options.pop("seed", 1))
     iris = load_iris(as_frame=True).data
@@ -26,14 +26,15 @@ def command(run_options: dict[str, Any]) -> None:
     hidden = places < _HIDDEN_SHARE * len(iris)
     damaged = iris.mask(hidden)
     never_negative = dict.fromkeys(iris, "sqrt")
-    imputations = impute(damaged, seed=seed, transforms=never_negative, **run_options)
+    options = {"seed": seed, "transforms": never_negative} | run_options
+    posterior, imputations = impute_table(damaged, 20, options)
     guesses = {"column means": damaged.fillna(damaged.mean()), "jaxgibbs": imputations.mean()}
     errors = pd.DataFrame(
         {name: (guess - iris).abs().where(hidden).mean() for name, guess in guesses.items()}
     )
     typer.echo(
         f"Iris (Anderson 1935, Fisher 1936): hid {hidden.sum()} of its {iris.size} measurements.\n"
-        f"{headline(imputations.fit)}\n\nMean absolute error of the hidden cells:\n"
+        f"{headline(posterior)}\n\nMean absolute error of the hidden cells:\n"
         f"{errors.to_string(float_format='{:.2f}'.format)}\n\n"
         "On your own table: jaxgibbs impute FILE -o imputed.csv"
     )

@@ -111,7 +111,7 @@ def _little_lines(frame: "pd.DataFrame", options: dict[str, Any]) -> list[str]:
 def _save_plot(evaluation: "Evaluation", path: str) -> None:
     import matplotlib.pyplot as plt
 
-    from jaxgibbs.api.display import MOST_ROWS
+    from jaxgibbs.results.fit_display import MOST_ROWS
     from jaxgibbs.tables.files import atomic_path
 
     figure = evaluation.plot(max_panels=MOST_ROWS)

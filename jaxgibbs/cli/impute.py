@@ -17,7 +17,7 @@ from jaxgibbs.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxgibbs.api.streaming.settings import StreamOptions
+    from jaxgibbs.streaming.settings import StreamOptions
     from jaxgibbs.tables.files import ReadOptions
 
 _SURELY_SMALL_BYTES = 4_000_000
@@ -65,7 +65,7 @@ def command(
     ] = False,
 ) -> None:
     """Fill a file's gaps m times, and write the tables stacked, with .imp and .id columns first."""
-    from jaxgibbs.api.sampling import impute
+    from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output
     from jaxgibbs.tables.carrying import codebook_of
     from jaxgibbs.tables.files import check_output
@@ -106,7 +106,7 @@ def command(
 
     options = model_flags.keywords(source.frame, read_options.text) | run_options
     with _resumable(checkpoint):
-        imputations = impute(source.frame, m, **options)
+        posterior, imputations = impute_table(source.frame, m, options)
         imputations.write(
             output,
             mean=mean,
@@ -116,7 +116,7 @@ def command(
         )
     made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
     say(
-        *fit_lines(file, source.notes, imputations.fit),
+        *fit_lines(file, source.notes, posterior),
         _filled_line(source.frame, imputations[0]),
         f"Wrote {made} to {'standard output' if output == '-' else output}.",
     )
@@ -140,7 +140,7 @@ def _streaming(
     path = os.path.expanduser(file)
     if not given and os.path.isfile(path) and os.path.getsize(path) < _SURELY_SMALL_BYTES:
         return None
-    from jaxgibbs.api.streaming.settings import StreamOptions
+    from jaxgibbs.streaming.settings import StreamOptions
 
     settings = StreamOptions(read_options=read_options, **given)
     return settings if settings.streams(file, m, checkpoint) else None
@@ -149,7 +149,7 @@ def _streaming(
 @contextmanager
 def _resumable(checkpoint: str | None) -> Iterator[None]:
     """Say on Ctrl-C how to go on, and delete the checkpoint of a run that has finished."""
-    from jaxgibbs.api.checkpoints import has_saved, remove_checkpoint
+    from jaxgibbs.storage.checkpoints import has_saved, remove_checkpoint
 
     try:
         yield

@@ -33,16 +33,16 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
 
     from jaxgibbs.errors import InputError, warn
     from jaxgibbs.options import ModelOptions
-    from jaxgibbs.tables import as_table, encode, infer_schema, table_warnings
+    from jaxgibbs.spec.columns import infer_types, read_columns
+    from jaxgibbs.tables import as_table, encode, table_warnings
     from jaxgibbs.tables.files import read_source
-    from jaxgibbs.tables.measures import declared_measures
     from jaxgibbs.tables.missing_kinds import column_kinds
 
     source = read_source(file, options)
     try:
         table = as_table(source.frame)
-        measures = declared_measures(table, ModelOptions())
-        schema = infer_schema(table, exclude=options.text, measures=measures)
+        model = ModelOptions(exclude=options.text)
+        schema = infer_types(table, read_columns(table, model), model)
         matrix = encode(schema, table)
     except InputError:
         for message in source.warnings:  # they often name the flag that settles the error

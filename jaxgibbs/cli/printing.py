@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from jaxgibbs.cli import model_options, run_options, scale_options
 
 if TYPE_CHECKING:
-    from jaxgibbs.api.fit import Fit
+    from jaxgibbs.results.posterior import Posterior
 
 _NAMES_SHOWN = 6
 _FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | scale_options.FLAG_OF_OPTION
@@ -34,13 +34,12 @@ def shortened(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
 
 
-def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
+def fit_lines(file: str, notes: Iterable[str], posterior: "Posterior") -> list[str]:
     """Say how a file was read, what was modelled and left alone, and how the run ended."""
-    from jaxgibbs.api.display import MOST_ROWS, headline
+    from jaxgibbs.results.fit_display import MOST_ROWS, headline
 
-    schema = fit._problem.schema
-    assert schema is not None
-    remarks = fit._finishing.remarks
+    schema = posterior.problem.schema
+    remarks = posterior.finishing.remarks
     columns = schema.describe(remarks)
     if len(columns) > MOST_ROWS:  # plain numbers are the least surprising
         plain = [c.type == "continuous" and c.name not in remarks for c in schema.columns]
@@ -52,5 +51,5 @@ def fit_lines(file: str, notes: Iterable[str], fit: "Fit") -> list[str]:
         *(f"  {note}" for note in notes),
         "Columns",
         *(f"  {line}" for line in columns),
-        headline(fit),
+        headline(posterior),
     ]

@@ -32,19 +32,20 @@ def command(
     ] = None,
 ) -> None:
     """Summarise the posterior of a file's means and covariances."""
-    from jaxgibbs.api.display import MOST_ROWS, scale_notes
-    from jaxgibbs.api.sampling import sample
+    from jaxgibbs.api.sampling import sample_table
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
+    from jaxgibbs.engine.convergence import PRECISE
+    from jaxgibbs.results.family_fits import as_fit
+    from jaxgibbs.results.fit_display import MOST_ROWS, scale_notes
     from jaxgibbs.tables.files import write_table
 
     check_summary_output(output, file)
     if save is not None:
         check_extra_output(save, "--save", file, output)
     source = read_and_warn(file, read_options)
-    fit = sample(
-        source.frame, **model_flags.keywords(source.frame, read_options.text), **run_options
-    )
-    say(*fit_lines(file, source.notes, fit), *scale_notes(fit))
+    options = model_flags.keywords(source.frame, read_options.text) | run_options
+    fit = as_fit(posterior := sample_table(source.frame, options, PRECISE))
+    say(*fit_lines(file, source.notes, posterior), *scale_notes(posterior))
     if save is not None:
         fit.save(save)
         say(f"Saved the fit to {save}.")

@@ -5,14 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgibbs.api.checkpoints import unfinished_run
-from jaxgibbs.api.streaming.entry import fit_streamed
-from jaxgibbs.api.streaming.settings import StreamOptions
-from jaxgibbs.api.streaming.workers import open_client
+from jaxgibbs.api.sampling import sample_streamed
 from jaxgibbs.cli.model_options import ModelFlags
 from jaxgibbs.cli.printing import fit_lines, say, shortened
 from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.options import ModelOptions, RunOptions, whole_number
+from jaxgibbs.results.streamed import streamed_completions
+from jaxgibbs.storage.checkpoints import unfinished_run
+from jaxgibbs.streaming.settings import StreamOptions
+from jaxgibbs.streaming.workers import open_client
 from jaxgibbs.tables import Schema
 from jaxgibbs.tables.large.destination import Destination
 
@@ -36,15 +37,16 @@ def impute_streamed(
 
     with open_client(settings) as client:  # one cluster for both passes
         settings = replace(settings, workers=None, scheduler=client)
-        fit = fit_streamed(file, options, model, settings, CONVERGED)
-        say(*fit_lines(file, fit._surveyed.notes, fit))
-        fit.impute(m, seed=fit.seed)._write(destination, **shape, resume=options.resume)
-    assert fit._problem.schema is not None
+        posterior = sample_streamed(file, model, options, settings, CONVERGED)
+        assert posterior.streamed is not None
+        say(*fit_lines(file, posterior.streamed.notes, posterior))
+        completions = streamed_completions(posterior, posterior.streamed, m, posterior.seed)
+        completions.write(destination, **shape, resume=options.resume)
     made = "posterior means" if shape["mean"] else f"{m} imputation{'s' * (m > 1)}"
     cells = "the imputed cells of " if shape["cells_only"] else ""
     folder = "the Parquet folder " if destination.format == "parquet" else ""
     say(
-        _filled_line(fit._problem.schema),
+        _filled_line(posterior.problem.schema),
         f"Streamed the table in two passes. Wrote {cells}{made} to {folder}{destination.path}.",
     )
 

@@ -1,5 +1,6 @@
 """A scikit-learn transformer that fills gaps from the posterior of the training rows."""
 
+import warnings
 from numbers import Integral
 from typing import Any
 
@@ -9,15 +10,16 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxgibbs.api.finishing import Finishing
-from jaxgibbs.api.problems.completion import Noise, Rows
-from jaxgibbs.api.sampling import fit_table
-from jaxgibbs.api.selection import spread_draws
+from jaxgibbs.api.sampling import sample_table
 from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
 from jaxgibbs.interop.unseen import SeenRows, count_levels
-from jaxgibbs.options import check_kinds, whole_number
+from jaxgibbs.models.rows import Noise, Rows
+from jaxgibbs.options import ModelOptions, RunOptions, check_kinds, split_options, whole_number
+from jaxgibbs.results.selection import spread_draws
+from jaxgibbs.spec.columns import read_columns
+from jaxgibbs.spec.finishing import Finishing
 from jaxgibbs.tables import Table, as_table
 
 __all__ = ["GibbsImputer"]
@@ -101,12 +103,15 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             for name, value in self.get_params(deep=False).items()
             if name not in _OWN_PARAMETERS and value is not None
         }
-        options |= {"types": _numbers_as_continuous(table, self.types), "seed": self._seed()}
-        fit = fit_table(table, options, CONVERGED)
-        self._problem, self._draws = fit._problem.without_rows(), spread_draws(fit, num_draws)
+        options |= {"types": _numbers_as_continuous(table, options), "seed": self._seed()}
+        posterior = sample_table(table, options, CONVERGED)
+        self._problem, self._draws = (
+            posterior.problem.without_rows(),
+            spread_draws(posterior, num_draws),
+        )
         self._level_counts = count_levels(self._problem, table)
-        self._noise = np.random.default_rng(fit.seed)
-        self.converged_, self.seed_ = fit.converged, fit.seed
+        self._noise = np.random.default_rng(posterior.seed)
+        self.converged_, self.seed_ = posterior.converged, posterior.seed
         flagged = range(table.num_columns if self.add_indicator else 0)
         self.indicator_features_ = np.flatnonzero(_missing(table, flagged).any(axis=0))
         return self
@@ -206,9 +211,16 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.hstack([completed, indicators.astype(completed.dtype)])
 
 
-def _numbers_as_continuous(table: Table, types: Any) -> Any:
+def _numbers_as_continuous(table: Table, options: dict[str, Any]) -> Any:
     """Keep a numeric feature from being taken for a category, or for an ID and left unfilled."""
-    numeric = [name for j, name in enumerate(table.names) if table.column(j).dtype.kind in "iuf"]
+    with warnings.catch_warnings(action="ignore"):  # they are issued when the options are resolved
+        model = split_options(options, RunOptions, ModelOptions)[1]
+    types, columns = model.types, read_columns(table, model)
+    numeric = [
+        name
+        for j, name in enumerate(table.names)
+        if table.column(j).dtype.kind in "iuf" and columns[j].role == "model"
+    ]
     if types is None or isinstance(types, str):
         return dict.fromkeys(numeric, types or "continuous")
     return {**dict.fromkeys(numeric, "continuous"), **types} if isinstance(types, dict) else types

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.api.problems.completion import Rows
 from jaxgibbs.errors import InputError
+from jaxgibbs.models.rows import Rows
 from jaxgibbs.tables import Column, Schema, Table, as_table
 from jaxgibbs.tables.cells import column_values
 from jaxgibbs.tables.encoding import GapPlaces, encode_column

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels import conjugate, missing, variates
+from jaxgibbs.kernels import missing, parameters, variates
 from jaxgibbs.kernels.arrays import matmul, transpose
 from jaxgibbs.kernels.linalg import inverse
 from jaxgibbs.plan.tiles import BatchedTiles
@@ -24,7 +24,7 @@ def draw_theta(key: Array, prior: Canonical, y: Array, Sigma: Array) -> Array:
     total = y.sum(axis=0)[:, None, None]
     omega = inverse(Sigma[..., None])
     noise = variates.normal(key, total.shape, jnp.result_type(total, omega, prior.mean))
-    return jnp.add(*conjugate.draw_mean(prior, omega, len(y), total, noise))[:, 0, 0]
+    return jnp.add(*parameters.draw_mean(prior, omega, len(y), total, noise))[:, 0, 0]
 
 
 def draw_half_t(key: Array, prior: Canonical, Sigma: Array) -> Array:
@@ -32,8 +32,8 @@ def draw_half_t(key: Array, prior: Canonical, Sigma: Array) -> Array:
 
     g_j ~ Gamma((df + 1) / 2, rate w (Sigma^-1)_jj + rate_j). Other priors do not use them.
     """
-    shapes, _ = conjugate.gamma_shapes(prior, 0)
-    rate = conjugate.half_t_posterior_rate(prior, inverse(Sigma[..., None]))[:, 0]
+    shapes, _ = parameters.gamma_shapes(prior, 0)
+    rate = parameters.half_t_posterior_rate(prior, inverse(Sigma[..., None]))[:, 0]
     return variates.gamma(key, jnp.asarray(shapes, rate.dtype)) / rate
 
 
@@ -50,8 +50,8 @@ def draw_sigma(
         half_t = jnp.where(prior.half_t_weight > 0, np.nan, jnp.zeros_like(theta))
     residuals = (y - theta[None])[..., None]
     scatter = matmul(transpose(residuals), residuals)
-    scale = conjugate.covariance_scale(prior, scatter, theta[:, None], half_t[:, None])
-    _, shapes = conjugate.gamma_shapes(prior, len(y))
+    scale = parameters.covariance_scale(prior, scatter, theta[:, None], half_t[:, None])
+    _, shapes = parameters.gamma_shapes(prior, len(y))
     return draw_inverse_wishart(key, 2 * shapes[-1], scale[..., 0])
 
 
@@ -60,8 +60,8 @@ def draw_inverse_wishart(key: Array, df: Array | float, scale: Array) -> Array:
 
     With scale = L L' and Bartlett's A A' ~ Wishart(df, I), the draw is (L A^-T)(L A^-T)'.
     """
-    factor = conjugate.sample_factor(key, scale, jnp.asarray(df, scale.dtype), len(scale))
-    return conjugate.covariance_of(factor)[..., 0]
+    factor = parameters.sample_factor(key, scale, jnp.asarray(df, scale.dtype), len(scale))
+    return parameters.covariance_of(factor)[..., 0]
 
 
 def draw_missing(

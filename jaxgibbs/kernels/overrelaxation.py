@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgibbs.kernels.arrays import diagonal, matmul, transpose
-from jaxgibbs.kernels.conjugate import Relaxation
+from jaxgibbs.kernels.parameters import Relaxation
 from jaxgibbs.kernels.variates import log, log1p_tail
 
 TYPICAL = 6.0  # standard deviations

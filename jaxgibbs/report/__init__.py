@@ -14,7 +14,7 @@ from jaxgibbs.report.convergence_plots import (
     plot_total_variation,
     plot_trace,
 )
-from jaxgibbs.report.imputation_plots import (
+from jaxgibbs.report.gap_plots import (
     ColumnValues,
     plot_correlation_matrix,
     plot_distributions,

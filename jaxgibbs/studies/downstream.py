@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.api.imputations import Imputations
 from jaxgibbs.errors import InputError
+from jaxgibbs.results.completions import Completions
 from jaxgibbs.tables import Schema, as_table, encode, infer_schema
 
 METHODS = ("original", "listwise", "mean", "bayes")
@@ -49,7 +49,7 @@ class Task:
             raise InputError("`estimators` must map names to scikit-learn estimators.")
 
     def scores(
-        self, damaged: pd.DataFrame, impute: Callable[[pd.DataFrame], Imputations], seed: int
+        self, damaged: pd.DataFrame, impute: Callable[[pd.DataFrame], Completions], seed: int
     ) -> pd.DataFrame:
         """Return the test score of each estimator (rows) under each method, for one split.
 
@@ -95,12 +95,12 @@ class Task:
         inputs: pd.DataFrame,
         train: np.ndarray,
         test: np.ndarray,
-        impute: Callable[[pd.DataFrame], Imputations],
+        impute: Callable[[pd.DataFrame], Completions],
     ) -> np.ndarray:
-        imputations = impute(inputs.iloc[train])
-        held_out = imputations.fit.impute(1, inputs.iloc[test], imputations.seed)
+        fitted = impute(inputs.iloc[train])
+        held_out = Completions.drawn(fitted.posterior, inputs.iloc[test], 1, fitted.seed)
         codes = np.full((len(inputs), len(self._schema.modelled)), np.nan)
-        codes[train], codes[test] = self._codes(imputations.mean()), self._codes(held_out.mean())
+        codes[train], codes[test] = self._codes(fitted.mean()), self._codes(held_out.mean())
         return codes
 
     def _score(

@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.api.finishing import unmodelled_columns
-from jaxgibbs.api.imputations import Imputations
-from jaxgibbs.api.modelling import set_up
-from jaxgibbs.api.sampling import impute
-from jaxgibbs.api.uncertainty import cell_table
+from jaxgibbs.api.sampling import sample_table
+from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, warn
 from jaxgibbs.options import (
     ModelOptions,
@@ -22,10 +19,12 @@ from jaxgibbs.options import (
     split_options,
     whole_number,
 )
+from jaxgibbs.results.completions import Completions
+from jaxgibbs.results.uncertainty import cell_table
+from jaxgibbs.spec.resolving import Spec, resolve
 from jaxgibbs.studies.downstream import Task, typical_values
 from jaxgibbs.studies.hiding import Hider, without_cells
 from jaxgibbs.tables import Schema, Table, as_table, encode
-from jaxgibbs.tables.covariates import covariate_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +59,7 @@ class Evaluation:
     @checks_kinds
     def plot(self, *, max_panels: int = 12, ax: Any = None) -> "Figure":
         """Plot the imputed numbers, with their intervals, against the true ones."""
-        from jaxgibbs.report.imputation_plots import plot_imputed_against_true
+        from jaxgibbs.report.gap_plots import plot_imputed_against_true
 
         numbers = self.cells.dropna(subset="low")
         if numbers.empty:
@@ -108,13 +107,15 @@ def evaluate(
     table, seed = as_table(data), resolve_seed(seed)
     repeats = whole_number("repeats", repeats, 1)
     model: ModelOptions = split_options(options, RunOptions, ModelOptions)[1]
-    schema = set_up(table, model)[0].schema
-    assert schema is not None
+    spec = resolve(table, model)
+    schema = spec.schema
+    for message in spec.warnings:
+        warn(message)
     outcome = [] if target is None else table.positions(target, "target")[:1]
-    censored = [j for label in model.censored or () for j in table.positions(label, "censored")]
+    censored = [at for at, column in enumerate(spec.columns) if column.censored is not None]
     hider = Hider(table, schema, fraction, mechanism, columns, driver, [*outcome, *censored])
-    runner = _Runner(options | {"types": _fixed_types(table, schema, model.types)})
-    task = _task(table, schema, model, outcome[0], runner, estimators) if outcome else None
+    runner = _Runner(options | {"types": _fixed_types(spec)})
+    task = _task(spec, model, outcome[0], runner, estimators) if outcome else None
 
     cells, scores = [], []
     with warnings.catch_warnings():  # those about the table itself have been issued above
@@ -163,34 +164,30 @@ class _Runner:
         self.options = self.input_options = options
         self.seed = self.runs = self.unconverged = 0
 
-    def impute(self, data: Any, options: dict[str, Any] | None = None) -> Imputations:
-        imputations = impute(data, 1, self.seed, **(self.options if options is None else options))
+    def impute(self, data: Any, options: dict[str, Any] | None = None) -> Completions:
+        given = (self.options if options is None else options) | {"seed": self.seed}
+        posterior = sample_table(data, given, CONVERGED)
         self.runs += 1
-        self.unconverged += not imputations.fit.converged
-        return imputations
+        self.unconverged += not posterior.converged
+        return Completions.drawn(posterior, None, 1, self.seed)
 
-    def impute_inputs(self, frame: pd.DataFrame) -> Imputations:
+    def impute_inputs(self, frame: pd.DataFrame) -> Completions:
         """Impute a table that lacks the target."""
         return self.impute(frame, self.input_options)
 
 
-def _fixed_types(table: Table, schema: Schema, given: Any) -> dict[str, Any]:
+def _fixed_types(spec: Spec) -> dict[str, Any]:
     """Keep each column's type as it is in the whole table, whatever cells a mask leaves."""
-    declared = given if isinstance(given, Mapping) else {}
-    named = {
-        table.names[j]: choice
-        for label, choice in declared.items()
-        for j in table.positions(label, "types")
-    }
+    asked = zip(spec.table.names, spec.columns, strict=True)
+    named = {name: column.type for name, column in asked if column.type is not None}
     return named | {
         column.name: list(column.levels) if column.type == "ordinal" else column.type
-        for column in schema.modelled
+        for column in spec.schema.modelled
     }
 
 
 def _task(
-    table: Table,
-    schema: Schema,
+    spec: Spec,
     model: ModelOptions,
     target: int,
     runner: _Runner,
@@ -201,36 +198,35 @@ def _task(
         if getattr(model, name) is not None:
             raise InputError(f"`{name}` belongs to certain rows, so it cannot go with a `target`.")
 
-    def is_target(label: Any) -> bool:
-        return label is not None and target in table.positions(label, "options")
-
-    if any(map(is_target, [model.cluster, model.by, *covariate_labels(table, model.covariates)])):
+    table, columns = spec.table, spec.columns
+    if columns[target].is_conditioned_on:
         raise InputError(
             "The `target` is unknown in new rows, so it cannot be in `covariates`, `cluster` or "
             "`by`. Remove it from there."
         )
     options = dict(runner.options)
     for name in _KEYED_BY_COLUMN:
-        if options.get(name):
-            options[name] = {key: x for key, x in options[name].items() if not is_target(key)}
-    options["exclude"] = [x for x in unmodelled_columns(table, model) if not is_target(x)]
+        if given := options.get(name):
+            options[name] = {
+                k: x for k, x in given.items() if target not in table.positions(k, name)
+            }
+    roles = {at: column.role for at, column in enumerate(columns) if at != target}
+    options["exclude"] = [table.labels[at] for at, role in roles.items() if role == "exclude"]
     runner.input_options = options
-    cluster = [] if model.cluster is None else table.positions(model.cluster, "cluster")
     features = [
-        column.position
-        for column in schema.columns
-        if (column.is_modelled or column.type == "conditioned")
-        and column.position not in (target, *cluster)
+        at
+        for at, role in roles.items()
+        if spec.schema.columns[at].is_modelled or role in ("covariates", "by")
     ]
     return Task(table.to_pandas(), target, features, runner.options["types"], estimators)
 
 
 def _hidden_cells(
-    table: Table, schema: Schema, hidden: np.ndarray, imputations: Imputations, prob: float
+    table: Table, schema: Schema, hidden: np.ndarray, completions: Completions, prob: float
 ) -> pd.DataFrame:
     """Return the hidden cells that were filled, by position, with what went into them."""
     num_draws = max(_NUM_DRAWS, int(10 / (1 - prob))) if 0 < prob < 1 else _NUM_DRAWS
-    cells = cell_table(imputations, prob, num_draws, by_position=True)
+    cells = cell_table(completions, prob, num_draws, by_position=True)
     cells = cells[hidden[cells["row"], cells["column"]]]
     truth = encode(schema, table)
     left = np.where(hidden[:, [column.position for column in schema.modelled]], np.nan, truth)

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxgibbs.api.problems.custom import as_arrays, observed_values, require_functions
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.model import key_words
 from jaxgibbs.errors import InputError, NumericalError
 from jaxgibbs.kernels.variates import fold_in
+from jaxgibbs.models.custom.problem import as_arrays, observed_values, require_functions
 from jaxgibbs.options import whole_number
 
 __all__ = ["GewekeResult", "geweke"]

@@ -5,8 +5,8 @@ from jaxgibbs.tables.checks import table_warnings
 from jaxgibbs.tables.encoding import cell_mask, decode, encode, locate_columns
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import Table, as_table
-from jaxgibbs.tables.records import table_from_record, table_to_record
 from jaxgibbs.tables.schema import Column, Schema, infer_schema
+from jaxgibbs.tables.serialising import table_from_record, table_to_record
 
 __all__ = [
     "Column",

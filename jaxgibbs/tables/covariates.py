@@ -1,6 +1,6 @@
 """Complete columns that are conditioned on: from a table to an orthonormal design, and back."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxgibbs.tables.formula_text import parse, read_formula
 from jaxgibbs.tables.formulas import Formula, check_storable, evaluate
 from jaxgibbs.tables.frames import Table, listing
 from jaxgibbs.tables.inference import declare_column, infer_column
-from jaxgibbs.tables.schema import CATEGORY_TYPES, Column, Schema, wanted_types
+from jaxgibbs.tables.schema import CATEGORY_TYPES, Column, Schema
 
 _DEPENDENT = 1e-7  # the residual, in standard deviations, below which a term adds nothing
 
@@ -64,15 +64,18 @@ def covariate_labels(table: Table, given: Any) -> list[Hashable]:
 
 
 def fit_design(
-    table: Table, given: Any, types: Any, clusters: np.ndarray | None
+    table: Table, given: Any, types: Sequence[Any], clusters: np.ndarray | None
 ) -> tuple[Design | None, list[str]]:
-    """Return the design of the option `covariates`, if it has any term, and warnings."""
+    """Return the design of the option `covariates`, if it has any term, and warnings.
+
+    `types` holds what `types` asks of each of the table's columns, or None.
+    """
     sides = read_formula(given, table, "covariates", False) if _is_formula(table, given) else None
-    labels, wanted = covariate_labels(table, given), wanted_types(table, types)
+    labels = covariate_labels(table, given)
     positions = dict.fromkeys(at for label in labels for at in table.positions(label, "covariates"))
     if not positions:
         return None, []
-    columns = tuple(_source(table, position, wanted.get(position)) for position in positions)
+    columns = tuple(_source(table, position, types[position]) for position in positions)
     sources = Schema(columns, table.num_rows, table.labelled)
     formula = None
     if sides is not None:

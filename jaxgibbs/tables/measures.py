@@ -1,41 +1,30 @@
 """The types that an SPSS file's measure levels give to its columns of numbers."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables import limits
 from jaxgibbs.tables.cells import column_numbers
 from jaxgibbs.tables.frames import Table
 
 _FEW_LEVELS = 10
 _ROWS_PER_LEVEL = 2
-_NUMBER_OPTIONS = ("bounds", "censored", "transforms", "delta")
 
 
-def declared_measures(table: Table, options: ModelOptions) -> dict[int, str]:
+def declared_measures(table: Table) -> dict[int, str]:
     """Return "nominal" or "ordinal" by position, where the file says so and the values agree.
 
-    Many programs call every column nominal. So a column with many values stays one of numbers,
-    as does one that an option treats as such."""
+    Many programs call every column nominal. So a column with many values stays one of numbers.
+    """
     book = table.codebook
-    if not book.measures or options.components not in (None, 1):
+    if not book.measures:
         return {}
-    as_numbers = {
-        position
-        for option in _NUMBER_OPTIONS
-        if isinstance(given := getattr(options, option), Mapping)
-        for label in given
-        for position in table.positions(label, option)
-    }
     chosen = "scale" in book.measures.values()
     found = {}
     for position, name in enumerate(map(str, table.labels)):
         measure = book.measures.get(name)
         numeric = table.column(position).dtype.kind in "iuf"
-        if measure in ("nominal", "ordinal") and numeric and position not in as_numbers:
+        if measure in ("nominal", "ordinal") and numeric:
             trusted = chosen or measure == "ordinal" or name in book.value_labels
             most = limits.MAX_INFERRED_TEXT_LEVELS if trusted else _FEW_LEVELS
             if _are_levels(column_numbers(table, position), most, whole=measure == "nominal"):

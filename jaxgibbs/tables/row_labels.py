@@ -1,7 +1,10 @@
 """Put a frame's row labels among its columns."""
 
+from collections.abc import Container
+
 import pandas as pd
 
+from jaxgibbs.errors import InputError
 from jaxgibbs.tables.codebook import Codebook
 
 
@@ -25,3 +28,11 @@ def insert_row_labels(frame: pd.DataFrame, index: pd.Index, at: int, unnamed: st
         if name is None or taken:
             name = unnamed + (str(level + 1) if index.nlevels > 1 else "")
         frame.insert(at, str(name), values, allow_duplicates=True)
+
+
+def check_stackable(names: Container) -> None:
+    if taken := [name for name in (".imp", ".id") if name in names]:
+        raise InputError(
+            f"The table already has a column {taken[0]!r}, which stacking adds. Rename it; or, if "
+            "the table holds stacked imputations, impute its original rows alone."
+        )

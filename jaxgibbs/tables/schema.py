@@ -109,21 +109,20 @@ def infer_schema(
     types: Mapping[Any, Any] | str | None = None,
     exclude: Iterable[Hashable] = (),
     conditioned: Iterable[Hashable] = (),
-    measures: Mapping[int, str] | None = None,
 ) -> Schema:
     """Choose each column's type. The caller issues the schema's `warnings`.
 
     `types` maps a label to a type, or to an ordinal column's levels in order; the one string
-    "empirical" applies to every continuous column. `conditioned` columns are left to the caller.
-    `measures` are those of `declared_measures`, for a model that takes categories."""
-    wanted = wanted_types(table, types)
-    excluded = _positions(table, exclude, "exclude")
-    given = _positions(table, conditioned, "covariates`, `cluster` or `by")
-    if both := sorted(excluded & given):
-        raise InputError(
-            f"Column {table.names[both[0]]!r} is both excluded and conditioned on. "
-            "Remove it from one of the two options."
-        )
+    "empirical" applies to every continuous column. `conditioned` columns are left to the caller."""
+    excluded, given = (positions_of(table, labels, "exclude") for labels in (exclude, conditioned))
+    return schema_of(table, wanted_types(table, types), excluded, given, {}, isinstance(types, str))
+
+
+def schema_of(
+    table: Table, wanted: Mapping[int, Any], excluded: set[int], given: set[int],
+    measures: Mapping[int, str], empirical: bool,
+) -> Schema:  # fmt: skip
+    """Do `infer_schema`'s work by position. `measures` are those of `declared_measures`."""
     columns, warnings = [], []
     for position, name in enumerate(table.names):
         if position in excluded:
@@ -133,8 +132,8 @@ def infer_schema(
         elif position in wanted:
             finding = declare_column(table, position, wanted[position])
         else:
-            finding = infer_column(table, position, (measures or {}).get(position))
-        if isinstance(types, str) and finding.type == "continuous":
+            finding = infer_column(table, position, measures.get(position))
+        if empirical and finding.type == "continuous":
             finding = finding._replace(type="empirical")
         columns.append(_column(name, position, finding))
         if finding.warning:
@@ -151,7 +150,7 @@ def _column(name: str, position: int, found: Finding) -> Column:
     )
 
 
-def _positions(table: Table, labels: Any, option: str) -> set[int]:
+def positions_of(table: Table, labels: Any, option: str) -> set[int]:
     if labels is None:
         return set()
     if not pd.api.types.is_list_like(labels) or (

@@ -6,11 +6,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from jaxgibbs.analysis.formulas import as_function
+from jaxgibbs.analysis.formula_analyses import as_function
 from jaxgibbs.analysis.joint_tests import pool_d1
 from jaxgibbs.analysis.pooling import pool
 from jaxgibbs.errors import DataWarning, InputError
-from jaxgibbs.plan.terms import make_terms
+from jaxgibbs.models.regression.terms import make_terms
 from jaxgibbs.tables import as_table
 from jaxgibbs.tables.covariates import fit_design
 from jaxgibbs.tables.formula_text import parse

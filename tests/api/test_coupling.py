@@ -15,7 +15,7 @@ from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.devices import place
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.engine.run import Run, run
-from jaxgibbs.models import collapsed, coupled
+from jaxgibbs.models.joint import collapsed, coupled
 from jaxgibbs.options import RunOptions
 from tests.tolerances import assert_same_mean
 

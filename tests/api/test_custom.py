@@ -11,9 +11,9 @@ from scipy import stats
 
 import jaxgibbs as jg
 from jaxgibbs import custom
-from jaxgibbs.api.fingerprints import differing, fingerprints
-from jaxgibbs.api.problems.custom import set_up
 from jaxgibbs.kernels import variates
+from jaxgibbs.models.custom.problem import set_up
+from jaxgibbs.storage.fingerprints import differing, fingerprints
 from jaxgibbs.studies.geweke import geweke
 from tests.tolerances import assert_mean
 

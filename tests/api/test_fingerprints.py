@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from jaxgibbs.api.fingerprints import differing, fingerprints
+from jaxgibbs.storage.fingerprints import differing, fingerprints
 
 ROWS = np.random.default_rng(0).normal(size=(50_000, 3)) * [1e300, 1, 1e-300]
 ROWS[::7, 1] = np.nan

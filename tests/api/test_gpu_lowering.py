@@ -11,11 +11,13 @@ import pandas as pd
 import pytest
 
 from jaxgibbs.api.modelling import set_up
-from jaxgibbs.api.problems import hierarchical, regression
 from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.models import collapsed, latent_setup, row_imputer
+from jaxgibbs.models import row_imputer
+from jaxgibbs.models.joint import collapsed
+from jaxgibbs.models.regression import problem as regression
+from jaxgibbs.models.small import hierarchical_problem as hierarchical
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.studies.workloads import Workload

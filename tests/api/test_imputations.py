@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxgibbs as jg
-from jaxgibbs.api.uncertainty import RunningSummary
+from jaxgibbs.results.uncertainty import RunningSummary
 from tests.machine import rscript_with_mice
 
 SIGMA = 0.7 ** np.abs(np.subtract.outer(range(4), range(4)))

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jaxgibbs as jg
-from jaxgibbs.api.selection import spread_draws
+from jaxgibbs.results.selection import spread_draws
 from jaxgibbs.tables import as_table
 from tests.tolerances import assert_mean
 

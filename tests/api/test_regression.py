@@ -5,9 +5,9 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import jaxgibbs as jg
-from jaxgibbs.api.selection import spread_draws
-from jaxgibbs.kernels.regression import features
-from jaxgibbs.plan.terms import make_terms
+from jaxgibbs.models.regression.linear import features
+from jaxgibbs.models.regression.terms import make_terms
+from jaxgibbs.results.selection import spread_draws
 from jaxgibbs.tables import as_table
 from tests.tolerances import assert_mean, assert_same_mean
 

@@ -15,9 +15,9 @@ import pytest
 
 import jaxgibbs as jg
 from jaxgibbs.api import sampling
-from jaxgibbs.api.checkpoints import Checkpoint
 from jaxgibbs.engine import program_cache
 from jaxgibbs.options import ModelOptions, RunOptions
+from jaxgibbs.storage.checkpoints import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgibbs.ConvergenceWarning")
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api import archive
 from jaxgibbs.engine import progress
+from jaxgibbs.storage import archive
 from jaxgibbs.studies.workloads import Workload
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxgibbs.ConvergenceWarning")

@@ -8,7 +8,7 @@ import pytest
 
 import jaxgibbs as jg
 from jaxgibbs.engine import compiling, program_cache
-from jaxgibbs.models import collapsed
+from jaxgibbs.models.joint import collapsed
 
 CHOLESKY = """
 import sys, jax, numpy as np, jaxgibbs as jg

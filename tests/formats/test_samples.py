@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.archive import FORMAT_VERSION
+from jaxgibbs.storage.archive import FORMAT_VERSION
 from tests.formats.samples import CHECKPOINTS, checkpointed, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

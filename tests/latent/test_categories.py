@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxgibbs as jg
-from jaxgibbs.plan.latent_order import Variable, choose_order
+from jaxgibbs.models.joint.latent.ordering import Variable, choose_order
 
 N, CUTS = 20_000, np.array([-1.8, -0.5, 0.2, 1.0])
 GRADES = ["bad", "poor", "fair", "good", "best"]

@@ -9,10 +9,11 @@ from scipy import stats
 from jaxgibbs import priors
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.kernels import truncated
-from jaxgibbs.kernels.latent_cells import KEPT
-from jaxgibbs.models import latent, latent_level, latent_setup, latent_simulation
-from jaxgibbs.models.latent_setup import Observations, Spreads
-from jaxgibbs.plan.latent_order import Order, Variable
+from jaxgibbs.models.joint.latent import preparation as latent_setup
+from jaxgibbs.models.joint.latent import simulation as latent_simulation
+from jaxgibbs.models.joint.latent import sweep as latent
+from jaxgibbs.models.joint.latent.ordering import Order, Variable
+from jaxgibbs.models.joint.latent.preparation import Observations, Spreads
 from jaxgibbs.plan.standardise import Units
 from jaxgibbs.studies.geweke import geweke
 

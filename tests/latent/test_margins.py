@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import jaxgibbs as jg
 from jaxgibbs.api.modelling import set_up
-from jaxgibbs.api.problems.transformed import TransformedProblem
+from jaxgibbs.models.joint.transformed import TransformedProblem
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.tables import as_table
 from jaxgibbs.tables.margins import fit_scores

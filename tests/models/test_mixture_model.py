@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from jaxgibbs.kernels.relabelling import cheapest_assignment
-from jaxgibbs.models import mixture
-from jaxgibbs.plan.mixture_modes import Modes, find_modes
+from jaxgibbs.models.mixture import sweep as mixture
+from jaxgibbs.models.mixture.mode_search import Modes, find_modes
+from jaxgibbs.models.mixture.relabelling import cheapest_assignment
 from jaxgibbs.plan.standardise import Units
 from jaxgibbs.priors import Canonical
 from jaxgibbs.strategy import CPU

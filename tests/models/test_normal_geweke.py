@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 from jaxgibbs import priors
-from jaxgibbs.kernels import conjugate, densities, missing, variates
-from jaxgibbs.models import collapsed, normal
+from jaxgibbs.kernels import densities, missing, variates
+from jaxgibbs.kernels import parameters as conjugate
+from jaxgibbs.models import normal
+from jaxgibbs.models.joint import collapsed
 from jaxgibbs.plan.layout import Layout, make_buckets
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.pseudo_rows import sweep_rows

@@ -6,8 +6,10 @@ import pytest
 from scipy import stats
 
 from jaxgibbs.engine.compiling import numerics
-from jaxgibbs.kernels.scalar import Location, Spread
-from jaxgibbs.models import hierarchical, one_column, two_groups, univariate
+from jaxgibbs.models.small import many_groups as hierarchical
+from jaxgibbs.models.small import one_column, two_groups
+from jaxgibbs.models.small import one_group as univariate
+from jaxgibbs.models.small.scalar import Location, Spread
 from jaxgibbs.studies.geweke import geweke
 
 CONJUGATE, HALF_T = Spread(3.0, 1.5, False), Spread(2.0, 0.7, True)

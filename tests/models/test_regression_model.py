@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxgibbs import priors
-from jaxgibbs.api.problems.regression import set_up
 from jaxgibbs.engine.devices import place
-from jaxgibbs.models import regression
+from jaxgibbs.models.regression import sweep as regression
+from jaxgibbs.models.regression.problem import set_up
 from jaxgibbs.strategy import CPU
 from jaxgibbs.studies.geweke import geweke
 from jaxgibbs.tables import as_table

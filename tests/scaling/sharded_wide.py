@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxgibbs as jg
-from jaxgibbs.api import running
+from jaxgibbs.results import running
 from jaxgibbs.studies.workloads import Workload
 
 jax.config.update("jax_num_cpu_devices", 4)

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.streaming.workers import local_cluster
+from jaxgibbs.streaming.workers import local_cluster
 from tests.scaling.tables import FLAGS, RUN, assert_same_tables, table
 
 dd = pytest.importorskip("dask.dataframe")

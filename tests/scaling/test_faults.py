@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.archive import read_archive
-from jaxgibbs.api.checkpoints import Checkpoint
 from jaxgibbs.engine import chains, run
 from jaxgibbs.engine.progress import Progress
+from jaxgibbs.storage.archive import read_archive
+from jaxgibbs.storage.checkpoints import Checkpoint
 from tests.scaling.tables import RUN, numbers
 
 ROWS = 20_000

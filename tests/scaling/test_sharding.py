@@ -15,7 +15,7 @@ from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.sites import sharded_programs
 from jaxgibbs.kernels.shards import ROW_AXIS
-from jaxgibbs.models import collapsed
+from jaxgibbs.models.joint import collapsed
 from jaxgibbs.plan.layout import choose_layout
 from tests.machine import host_name_is_loopback
 from tests.scaling.tables import RUN, numbers

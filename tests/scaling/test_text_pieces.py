@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgibbs as jg
-from jaxgibbs.api.streaming.first_pass import first_pass
-from jaxgibbs.api.streaming.settings import StreamOptions
 from jaxgibbs.options import RunOptions
+from jaxgibbs.streaming.first_pass import first_pass
+from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.tables import as_table, infer_schema
 from jaxgibbs.tables.files import ReadOptions, read_source
 from jaxgibbs.tables.files.columnar import to_frame

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.streaming.settings import StreamOptions
+from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.tables.files import ReadOptions, read_source
 
 

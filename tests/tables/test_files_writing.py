@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxgibbs.api.imputations import stack_tables
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.results.imputations import stack_tables
 from jaxgibbs.tables import as_table
 from jaxgibbs.tables.files import atomic_path, check_output, read_source, write_table
 from jaxgibbs.tables.files.spelling import is_word

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.streaming.first_pass import first_pass
-from jaxgibbs.api.streaming.settings import StreamOptions
 from jaxgibbs.options import RunOptions
+from jaxgibbs.streaming.first_pass import first_pass
+from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.tables.files import ReadOptions, read_source
 from jaxgibbs.tables.files.missing_codes import code_warnings, tally_frame
 

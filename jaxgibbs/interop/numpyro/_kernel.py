@@ -14,7 +14,7 @@ from jaxgibbs.api.continuous import read_numbers
 from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels import variates
-from jaxgibbs.models import collapsed
+from jaxgibbs.models.joint import collapsed
 from jaxgibbs.priors import Prior
 
 

@@ -22,9 +22,9 @@ import pandas as pd
 
 import jaxgibbs as jg
 from jaxgibbs import cli
-from jaxgibbs.api.archive import FORMAT_VERSION
 from jaxgibbs.engine import chains
 from jaxgibbs.engine.progress import Progress
+from jaxgibbs.storage.archive import FORMAT_VERSION
 from jaxgibbs.tables.large.destination import Destination
 from tests.formats.large import cases, measures
 

@@ -1,0 +1,1 @@
+"""The joint normal model of tables with categories, censored or tied cells, or clusters."""

@@ -1,0 +1,165 @@
+"""What a model gives the rest of the package, once it has been set up for one table."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from jaxgibbs.engine.convergence import Convergence
+from jaxgibbs.engine.devices import Placement
+from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.run import Run
+from jaxgibbs.models.rows import Noise, Rows, content_numbers
+from jaxgibbs.tables import Schema, Table, encode
+
+Draw = Mapping[str, np.ndarray]
+"""The recorded values of one draw of one chain."""
+
+
+class Description(NamedTuple):
+    """What a model is, in parts that a summary or a report can word as it likes."""
+
+    model: str  # such as "multivariate normal model"
+    prior: str | None = None  # the name of its class
+    features: tuple[str, ...] = ()  # such as "covariates"
+    scope: str = ""  # such as "in each of 3 groups of 'site'"
+
+    def __str__(self) -> str:
+        features = f"{', '.join(self.features)} and " if self.features else ""
+        prior = f" with {features}the {self.prior} prior" if self.prior else ""
+        return f"{self.model}{prior}{', ' * bool(self.scope)}{self.scope}"
+
+
+class Problem:
+    """A model with its prior and data: a frozen dataclass, marked `@stored` so that it is saved.
+
+    A subclass has a `schema`, and defines `description`, `axes`, `sampler` and `complete`.
+    """
+
+    family: ClassVar[str] = ""  # picks a subclass of Fit, if there is one with further methods
+    data_field: ClassVar[str] = "rows"  # all that derives from single rows; None once left out
+
+    if TYPE_CHECKING:
+
+        @property
+        def schema(self) -> Any:
+            """The table's `Schema`; None if the model imputes nothing."""
+
+    @property
+    def description(self) -> Description:
+        raise NotImplementedError
+
+    @property
+    def axes(self) -> Mapping[str, tuple[str, ...]]:
+        """The axes of each value. A value whose last two have one name is symmetric."""
+        raise NotImplementedError
+
+    def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
+        """Lay the data out for the engine."""
+        raise NotImplementedError
+
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        """Draw the values of `rows.gaps`: numbers in the data's units, and categories as codes.
+
+        The rows are fitted or new ones, a group or a streamed block. A row's noise must depend on
+        `noise` and on its entry in `rows.numbers` alone. NaN leaves a gap empty.
+        """
+        raise NotImplementedError
+
+    @cached_property
+    def columns(self) -> Sequence[str]:
+        """The modelled columns, in the order of the draws."""
+        return [column.name for column in self.schema.modelled]
+
+    @property
+    def labels(self) -> Mapping[str, Sequence[Any]]:
+        """The labels along each axis."""
+        return {"feature": self.columns}
+
+    @property
+    def absent(self) -> Mapping[str, np.ndarray]:
+        """Masks of the entries that are recorded as zero but stand for nothing."""
+        return {}
+
+    @property
+    def rescaled(self) -> Sequence[str]:
+        """The columns whose parameters are not in the data's units."""
+        return ()
+
+    @property
+    def mean_spreads(self) -> tuple[float, ...]:
+        """The multiples of the noise that a cell's mean is averaged over.
+
+        (0,) suits a `complete` that then gives conditional means.
+        """
+        return (1.0,)
+
+    @property
+    def rows_interact(self) -> bool:
+        """Whether a row's gaps depend on the rows that are completed with it."""
+        return False
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether it still holds what sampling needs."""
+        return getattr(self, self.data_field) is not None
+
+    def without_rows(self) -> Self:
+        """Return it with all that derives from single rows left out; it can still impute."""
+        return replace(self, **{self.data_field: None})  # type: ignore[type-var]
+
+    def with_lone_rows(self) -> Self:
+        """Return it such that new rows tell each other nothing."""
+        return self
+
+    def verdict(self, run: Run) -> Convergence | None:
+        """Return the engine's verdict on a run, unless the model knows better."""
+        return run.convergence
+
+    def rows_of(self, table: Table, numbers: np.ndarray, placement: Placement) -> Rows:
+        """Check and encode rows, given their `numbers` in the whole table."""
+        return Rows(table, self.encode(table), numbers, placement, self.lay_out)
+
+    def encode(self, table: Table) -> np.ndarray:
+        return encode(self.schema, table)
+
+    def lay_out(self, rows: Rows) -> Any:
+        """Do what all completions of some rows share. `complete` finds it as `rows.layout`."""
+
+    def complete_each(
+        self, draws: Iterable[Draw], rows: Rows, seed: int, spread: float = 1.0
+    ) -> Iterator[np.ndarray]:
+        """Complete rows under each draw, for summaries of cells; the results may be dependent."""
+        for number, parameters in enumerate(draws):
+            yield self.complete(parameters, rows, Noise(seed, number, spread))
+
+    def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
+        """Return the gaps' posterior means, and modes for categories. Equal rows get equal ones."""
+        if any(self.mean_spreads):
+            rows = replace(rows, numbers=self.content_numbers(rows))
+        each = (self.complete_each(draws, rows, seed, spread) for spread in self.mean_spreads)
+        return average(self.schema, rows, (values for part in each for values in part))
+
+    def content_numbers(self, rows: Rows) -> np.ndarray:
+        """Return numbers to pick the rows' noise, which equal rows share wherever they stand."""
+        return content_numbers(rows.matrix)
+
+
+def average(schema: Schema, rows: Rows, completions: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the mean of each gap's values or, for a category, the commonest."""
+    total, count, spans = np.zeros(len(rows.gaps)), 0, rows.gaps.spans
+    votes = [
+        (span, np.zeros((len(total[span]), len(column.levels)), np.int32))
+        for span, column in zip(spans, schema.modelled, strict=True)
+        if column.is_category
+    ]
+    for values in completions:
+        total, count = total + values, count + 1
+        for span, tally in votes:
+            tally[np.arange(len(tally)), values[span].astype(np.intp)] += 1
+    total /= count
+    for span, tally in votes:
+        total[span] = tally.argmax(axis=1)
+    return total

@@ -1,0 +1,1 @@
+"""Linear regression whose covariates and outcome may have gaps."""

@@ -1,0 +1,1 @@
+"""One column of numbers in one, two or many groups."""

@@ -1,0 +1,88 @@
+"""All that an Imputations holds, as a plain object for the code that answers its questions."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxgibbs.errors import warn
+from jaxgibbs.models.problem import Draw
+from jaxgibbs.models.rows import Noise, Rows
+from jaxgibbs.results.posterior import Posterior
+from jaxgibbs.results.selection import independent_draws, mean_draws
+from jaxgibbs.spec.finishing import Finishing, negative_warning
+from jaxgibbs.tables import Schema, Table
+
+# The first imputations, within these limits, are searched for negative values at once, and their
+# draws are kept: a latent model's are costly. The rest are searched on access.
+_FIRST_CELLS, _MOST_FIRST = 2_000_000, 20
+
+
+class Completions:
+    """The completions of a table in memory, one for each of the `draws`, made on demand."""
+
+    def __init__(
+        self, posterior: Posterior, table: Table, finishing: Finishing, draws: list[Draw], seed: int
+    ) -> None:
+        self.posterior, self.table, self.finishing = posterior, table, finishing
+        self.draws, self.seed = draws, seed
+        self.schema: Schema = posterior.problem.schema
+        self.negatives: dict[str, int] = {}  # imputed in columns that have none
+        self._num_first = min(max(1, _FIRST_CELLS // self.rows.matrix.size), _MOST_FIRST)
+        self._first_gaps: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def drawn(cls, posterior: Posterior, data: Any, m: int, seed: int) -> "Completions":
+        """Make m of the fitted table or, given `data`, of new rows."""
+        table, finishing = posterior.table_for(data), posterior.finishing
+        finishing = finishing if data is None else finishing.for_new_rows(table)
+        self = cls(posterior, table, finishing, independent_draws(posterior, m, seed), seed)
+        self._warn_of_negatives(map(self.gaps, range(min(m, self._num_first))))
+        return self
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.posterior.rows_of(self.table)
+
+    def gaps(self, number: int) -> np.ndarray:
+        """Return one imputation's values for `rows.gaps`."""
+        if (gaps := self._first_gaps.get(number)) is None:
+            noise = Noise(self.seed, number)
+            gaps = self.posterior.problem.complete(self.draws[number], self.rows, noise)
+            if number < self._num_first:
+                self._first_gaps[number] = gaps
+        return gaps
+
+    def mean_gaps(self) -> np.ndarray:
+        draws = mean_draws(self.posterior, self.rows.matrix.size) or self.draws
+        return self.posterior.problem.means(draws, self.rows, self.seed)
+
+    def finished(self, gaps: np.ndarray) -> np.ndarray:
+        return self.finishing.finished(self.schema, self.rows.gaps, gaps)
+
+    def filled(self, gaps: np.ndarray) -> Any:
+        """Return the table with these values in its gaps."""
+        return self.finishing.complete(self.schema, self.table, self.rows.gaps, gaps)
+
+    def imputation(self, number: int) -> Any:
+        self._warn_of_negatives([gaps := self.gaps(number)])
+        return self.filled(gaps)
+
+    def mean(self) -> Any:
+        return self.filled(self.mean_gaps())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the rows, which lie on a device."""
+        return {name: x for name, x in vars(self).items() if name != "rows"} | {"_first_gaps": {}}
+
+    def _warn_of_negatives(self, imputed: Iterable[np.ndarray]) -> None:
+        """Warn once about each column."""
+        if len(self.negatives) == len(self.finishing.non_negative):
+            return
+        found: dict[str, int] = {}
+        for gaps in imputed:
+            found |= self.finishing.negative_columns(self.schema, self.rows.gaps, gaps)
+        if new := {name: count for name, count in found.items() if name not in self.negatives}:
+            self.negatives |= new
+            warn(negative_warning(new))

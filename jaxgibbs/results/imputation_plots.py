@@ -1,0 +1,91 @@
+"""The plots of a table's gaps and of what was imputed in them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
+from jaxgibbs.report import gap_plots as drawing
+from jaxgibbs.results.completions import Completions
+from jaxgibbs.tables import Column, locate_columns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_IMPUTATIONS, _MOST_VALUES = 20, 10_000_000
+
+
+class ImputationPlots:
+    """Each method returns a matplotlib Figure, and draws on `ax` (one Axes a panel) if given."""
+
+    def __init__(self, completions: Completions) -> None:
+        self._completions = completions
+        self._columns, self._matrix = completions.schema.modelled, completions.rows.matrix
+
+    @checks_kinds
+    def patterns(self, *, max_patterns: int = 20, ax: Any = None) -> "Figure":
+        """Plot the commonest patterns of gaps in the modelled columns, with their counts."""
+        names = [column.name for column in self._columns]
+        missing = np.isnan(self._matrix)
+        return drawing.plot_missing_patterns(missing, names, max_patterns=max_patterns, ax=ax)
+
+    @checks_kinds
+    def distributions(
+        self, columns: Any = None, *, max_panels: int = 12, ax: Any = None
+    ) -> "Figure":
+        """Plot observed against imputed values, for the columns with the most gaps."""
+        gaps = self._completions.rows.gaps
+        imputed = np.array(self._imputed())
+        filled, values = ~np.isnan(imputed).any(axis=0), []
+        for j in self._chosen(columns):
+            column, cells = self._columns[j], self._matrix[:, j]
+            own = cells[~np.isnan(cells)], imputed[:, filled & (gaps.columns == j)]
+            seen, drawn = (_as_levels(column, part) for part in own)
+            values.append(drawing.ColumnValues(column.name, seen, drawn, column.levels or None))
+        return drawing.plot_distributions(values, max_panels=max_panels, ax=ax)
+
+    @checks_kinds
+    def correlations(self, columns: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot the completed tables' mean correlations. Ordered levels count as 0, 1, 2, ..."""
+        chosen = [j for j in self._chosen(columns) if self._columns[j].type != "nominal"]
+        if min(len(chosen), len(self._matrix)) < 2:
+            raise InputError("Correlations need two rows, and two columns that are not nominal.")
+        gaps, filled, correlations = self._completions.rows.gaps, np.array(self._matrix), []
+        for values in self._imputed():
+            filled[gaps.rows, gaps.columns] = values
+            correlations.append(_correlation(filled[:, chosen]))
+        names = [self._columns[j].name for j in chosen]
+        return drawing.plot_correlation_matrix(np.mean(correlations, axis=0), names, ax=ax)
+
+    def _imputed(self) -> list[np.ndarray]:
+        own = self._completions
+        count = min(len(own.draws), _MOST_IMPUTATIONS, _MOST_VALUES // (len(own.rows.gaps) + 1))
+        return [own.finished(own.gaps(number)) for number in range(max(count, 1))]
+
+    def _chosen(self, labels: Any) -> list[int]:
+        if labels is None:
+            return list(range(len(self._columns)))
+        table = self._completions.table
+        where = locate_columns(self._completions.schema, table)
+        place = {where[column.name]: j for j, column in enumerate(self._columns)}
+        positions = [
+            position
+            for label in (labels if pd.api.types.is_list_like(labels) else [labels])
+            for position in table.positions(label, "columns")
+        ]
+        if outside := [table.names[position] for position in positions if position not in place]:
+            raise InputError(f"Column {outside[0]!r} is not modelled. Leave it out of `columns`.")
+        return [place[position] for position in positions]
+
+
+def _as_levels(column: Column, codes: np.ndarray) -> np.ndarray:
+    return np.fromiter(column.levels, object)[codes.astype(int)] if column.is_category else codes
+
+
+def _correlation(values: np.ndarray) -> np.ndarray:
+    if np.isnan(values).any():  # pandas uses the rows that have both cells, but is much slower
+        return pd.DataFrame(values).corr().to_numpy()
+    with np.errstate(invalid="ignore", divide="ignore"):  # new rows may be few or alike
+        return np.corrcoef(values, rowvar=False)

@@ -1,0 +1,221 @@
+"""The m completed versions of a table."""
+
+import operator
+import os
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.results import imputation_display
+from jaxgibbs.results.completions import Completions
+from jaxgibbs.results.uncertainty import cell_table
+from jaxgibbs.tables import as_table
+from jaxgibbs.tables.carrying import codebook_attrs, without_codebook
+from jaxgibbs.tables.codebook import Codebook
+from jaxgibbs.tables.row_labels import check_stackable, has_row_labels, insert_row_labels
+
+if TYPE_CHECKING:
+    from jaxgibbs.results.imputation_plots import ImputationPlots
+    from jaxgibbs.results.sensitivity import TippingPoint
+
+Analysis = Callable[[Any], Any] | str
+
+_Fit = TypeVar("_Fit")
+
+
+class CompletedTables(Sequence, Generic[_Fit]):
+    """What imputations answer, whether their table is in memory or is streamed."""
+
+    def __init__(self, fit: _Fit, completions: Any) -> None:
+        self.fit, self.seed, self._completions = fit, completions.seed, completions
+
+    def __len__(self) -> int:
+        return len(self._completions.draws)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        return self._completions.imputation(self._number(index))
+
+    def __iter__(self) -> Any:
+        # Sequence's own would take an IndexError in a user's function for the end.
+        return (self[number] for number in range(len(self)))
+
+    def mean(self) -> Any:
+        """Return one table of posterior means, and of modes for categories.
+
+        It suits prediction. For inference it understates spread: analyse each table, and pool.
+        """
+        return self._completions.mean()
+
+    def analyze(self, analysis: Analysis) -> list[Any]:
+        """Return the results of an analysis of each table, as for `jaxgibbs.analysis.pool_d1`.
+
+        `analysis` is a function of one table, or a formula such as "y ~ x1 + x2": a logistic
+        regression if y has two values, whose event is the larger or later one, and otherwise a
+        linear one. A formula's terms run as Python, so use only one that you trust. In them ^ is a
+        power, and knots, centres and scales come from the first table.
+        """
+        from jaxgibbs.analysis.formula_analyses import as_function
+
+        return list(map(as_function(analysis), self._tables_for(analysis)))
+
+    def pool(
+        self, analysis: Analysis, df_complete: Any = None, *, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Analyse each table, and pool the results by Rubin's rules as `jaxgibbs.pool` does.
+
+        `analysis` is a formula (see `analyze`), or a function of one table that returns a
+        statsmodels result or (estimates, their variances or covariance[, degrees of freedom]).
+        A formula's terms run as Python. For a logistic regression, `columns.name` says whose log
+        odds the estimates are. A term that some fit could not estimate is NaN, with a warning.
+        """
+        from jaxgibbs.analysis.pooling import pool
+
+        return pool(self.analyze(analysis), None, df_complete, prob=prob)
+
+    def _tables_for(self, analysis: Analysis) -> Iterable[Any]:
+        return self
+
+    def _number(self, index: int) -> int:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There are {len(self)} imputations, so there is no number {index}.")
+        return operator.index(index) % len(self)
+
+
+class Imputations(CompletedTables[_Fit]):
+    """A sequence of completed tables, each made on demand and the same on every access.
+
+    Attributes:
+        fit: The posterior that they were drawn from.
+        seed: The seed of their noise.
+    """
+
+    _completions: Completions
+
+    def stacked(self, include_original: bool = False) -> pd.DataFrame:
+        """Return all tables in one pandas frame, after the columns `.imp` and `.id`, both from 1.
+
+        Row labels follow them, unless they are unnamed whole numbers. `include_original` puts the
+        incomplete table first, as `.imp` 0, for R's `mice::as.mids`.
+        """
+        frames = {0: self._completions.table.to_pandas()} if include_original else {}
+        for number, table in enumerate(self, 1):
+            frames[number] = table if isinstance(table, pd.DataFrame) else _as_frame(table)
+        return stack_tables(frames, self._completions.table.codebook)
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        mean: bool = False,
+        include_original: bool = False,
+        safe_text: bool = False,
+        format: str | None = None,
+    ) -> None:
+        """Write the stacked tables, in the format that the path's ending names.
+
+        Args:
+            mean: Write one table of posterior means and modes instead.
+            include_original: Also write the incomplete table, as imputation 0.
+            safe_text: In a text file, put an apostrophe before what a spreadsheet would run.
+            format: csv, csv2, tsv, whitespace, xlsx, parquet, feather, dta or sav, whatever the
+                ending.
+        """
+        from jaxgibbs.tables.files import write_table
+
+        if mean and include_original:
+            raise InputError(
+                "`mean` writes one table, so it cannot `include_original`. Choose one."
+            )
+        table = _as_frame(self.mean()) if mean else self.stacked(include_original)
+        if mean:
+            _describe(table, self._completions.table.codebook)
+        write_table(table, path, format=format, safe_text=safe_text)
+
+    def cells(self, prob: float = 0.95, num_draws: int = 400) -> pd.DataFrame:
+        """Return each imputed cell's row, column, posterior mean, sd and interval (low, high).
+
+        Cells of categories have their `mode` and its `probability` instead. The figures come from
+        `num_draws` draws, however many imputations there are.
+        """
+        return cell_table(self._completions, prob, num_draws)
+
+    def tipping_point(
+        self,
+        analysis: Analysis,
+        column: Hashable,
+        deltas: Iterable[float] | None = None,
+        *,
+        term: Hashable | None = None,
+        rows: Any = None,
+        null: float = 0.0,
+        prob: float = 0.95,
+    ) -> "TippingPoint":
+        """Pool an analysis again with a column's imputed values shifted by each of `deltas`.
+
+        Args:
+            analysis: As for `pool`; a formula's terms run as Python.
+            column: The column of numbers whose gaps may be missing not at random.
+            deltas: Shifts, added to any `delta` option. None: nine, within two of the column's
+                standard deviations either way.
+            term: The estimate to follow. It may be left out if only one is not an intercept.
+            rows: A mask of the rows to shift, such as one arm of a trial. None: all.
+            null: The value whose place inside or outside the interval is the conclusion.
+            prob: The level of the intervals.
+        """
+        from jaxgibbs.results.sensitivity import tipping_point
+
+        return tipping_point(self._completions, analysis, column, deltas, term, rows, null, prob)
+
+    @property
+    def plot(self) -> "ImputationPlots":
+        """The plots: `plot.patterns()`, `plot.distributions()` and `plot.correlations()`."""
+        from jaxgibbs.results.imputation_plots import ImputationPlots
+
+        return ImputationPlots(self._completions)
+
+    def report(self, path: str | os.PathLike, notes: Iterable[str] = ()) -> None:
+        """Write one self-contained HTML page on the table, the model and the imputations.
+
+        `notes` say how the table was read. By default they are those that `read_table` left.
+        """
+        from jaxgibbs.results.report_content import write_report
+
+        write_report(self._completions, path, notes)
+
+    def __repr__(self) -> str:
+        return imputation_display.as_text(self._completions)
+
+    def _repr_html_(self) -> str:
+        return imputation_display.as_html(self._completions)
+
+
+def stack_tables(frames: Mapping[int, pd.DataFrame], book: Codebook) -> pd.DataFrame:
+    """Stack frames of the same rows under their `.imp` numbers. `book` describes each."""
+    first = next(iter(frames.values()))
+    check_stackable(first.columns)
+    stacked = pd.concat(frames.values(), ignore_index=True)
+    with warnings.catch_warnings():  # about the layout of a wide frame, which is no concern here
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+        rows = np.tile(np.arange(len(first)), len(frames))
+        stacked.insert(0, ".id", rows + 1)
+        stacked.insert(0, ".imp", np.repeat(list(frames), len(first)))
+        if has_row_labels(first.index, book):
+            insert_row_labels(stacked, first.index[rows], 2, ".rownames")
+    _describe(stacked, replace(book.for_copies(len(frames)), row_names=False))
+    return stacked
+
+
+def _describe(completed: pd.DataFrame, book: Codebook) -> None:
+    """Imputing changes no meaning, so the table's codebook holds for the completed one."""
+    completed.attrs = without_codebook(completed.attrs) | codebook_attrs(completed, book)
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    return as_table(table).to_pandas()

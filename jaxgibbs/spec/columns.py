@@ -1,0 +1,208 @@
+"""Read the options that name columns, once, into what is asked of each column."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import ModelOptions
+from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables.covariates import covariate_labels
+from jaxgibbs.tables.frames import listing
+from jaxgibbs.tables.margins import TRANSFORM_RANGES
+from jaxgibbs.tables.measures import declared_measures
+from jaxgibbs.tables.schema import positions_of, schema_of, wanted_types
+
+Role = Literal["model", "exclude", "covariates", "cluster", "by"]
+
+OPEN = (-np.inf, np.inf)
+_PAIRS = {"bounds": "(0, None)", "censored": "(None, 5)"}
+_ROLES_IN_WORDS = {
+    "covariates": "a covariate",
+    "cluster": "the cluster, with random intercepts",
+    "by": "used to form groups that were imputed separately",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSpec:
+    """A column's role, scale and support, as the options give them."""
+
+    role: Role = "model"  # or the option that takes it out of the model
+    type: Any = None  # from `types`
+    transform: str | None = None
+    bounds: tuple[Any, Any] | None = None  # None for an open side
+    censored: np.ndarray | None = None  # (2, n): the interval of each row's gap
+
+    @property
+    def is_conditioned_on(self) -> bool:
+        return self.role in _ROLES_IN_WORDS
+
+    def remark(self) -> str:
+        """Complete the sentence "The column was ...", or return "" if there is nothing to say."""
+        phrases = (
+            self.bounds and _bounded(*self.bounds),
+            self.transform and f"modelled on the {self.transform} scale",
+            self.censored is not None and "censored where missing",
+            _ROLES_IN_WORDS.get(self.role),
+        )
+        return " and ".join(str(phrase) for phrase in phrases if phrase)
+
+
+def read_columns(
+    table: Table, options: ModelOptions, unmodelled: Iterable[str] = ()
+) -> tuple[ColumnSpec, ...]:
+    """Return a record for each column. The `unmodelled` ones are excluded too."""
+    roles, types = _roles(table, options, unmodelled), wanted_types(table, options.types)
+    transforms, bounds, censored = (
+        by_position(table, getattr(options, name), name) for name in ("transforms", *_PAIRS)
+    )
+    return tuple(
+        ColumnSpec(
+            roles.get(at, "model"),
+            types.get(at),
+            _transform(name, transforms[at], types.get(at)) if at in transforms else None,
+            _pair(name, bounds[at], "bounds") if at in bounds else None,
+            _intervals(table, name, censored[at]) if at in censored else None,
+        )
+        for at, name in enumerate(table.names)
+    )
+
+
+def infer_types(table: Table, columns: tuple[ColumnSpec, ...], options: ModelOptions) -> Schema:
+    """Choose the type of each column that no option settles."""
+
+    def having(test: Any) -> set[int]:
+        return {at for at, column in enumerate(columns) if test(column)}
+
+    numbers = having(lambda c: c.bounds or c.transform or c.censored is not None)
+    numbers |= by_position(table, options.delta, "delta").keys()
+    measures = declared_measures(table) if options.components in (None, 1) else {}
+    return schema_of(
+        table,
+        {at: columns[at].type for at in having(lambda c: c.type is not None)},
+        having(lambda c: c.role == "exclude"),
+        having(lambda c: c.is_conditioned_on),
+        {at: measure for at, measure in measures.items() if at not in numbers},
+        empirical=isinstance(options.types, str),
+    )
+
+
+def effective_columns(
+    schema: Schema, columns: tuple[ColumnSpec, ...]
+) -> tuple[tuple[ColumnSpec, ...], list[str]]:
+    """Hold the options against the columns' types. Return what takes effect, and warnings."""
+    effective, warnings = list(columns), []
+    for column, asked in zip(schema.columns, columns, strict=True):
+        if column.type in ("continuous", "empirical"):
+            continue
+        # Levels and constants are imputed as they were seen, so they keep any range by themselves.
+        seen = column.levels or (column.value,)
+        numbers = all(isinstance(level, Real) for level in seen) or column.type == "empty"
+        refused = {
+            "bounds": asked.bounds and not numbers,
+            "transforms": asked.transform and not numbers,
+            "censored": asked.censored is not None,
+        }
+        why = f"it is {column.type} ({column.reason})"
+        remedy = "If it has two or more different numbers, make it 'continuous' in `types`."
+        if option := next((name for name, is_so in refused.items() if is_so), None):
+            raise InputError(
+                f"`{option}` names {column.name!r}, which is not a modelled column of numbers: "
+                f"{why}. {remedy}"
+            )
+        if asked.transform:
+            warnings.append(f"`transforms` has no effect on {column.name!r}, as {why}. {remedy}")
+            effective[column.position] = replace(asked, transform=None)
+        if asked.type is not None and asked.role in ("exclude", "cluster", "by"):
+            warnings.append(
+                f"`types` has no effect on {column.name!r}, which is not modelled. Leave it out."
+            )
+    return tuple(effective), warnings
+
+
+def by_position(table: Table, given: Mapping | None, option: str) -> dict[int, Any]:
+    """Key an option's values by the positions of the columns that it names."""
+    items = () if given is None else given.items()
+    return {at: value for label, value in items for at in table.positions(label, option)}
+
+
+def _roles(table: Table, options: ModelOptions, unmodelled: Iterable[str]) -> dict[int, Role]:
+    if isinstance(options.by, list):
+        raise InputError(
+            f"`by` is {options.by!r}, but must name one column. To cross several, join their "
+            "values into a new column."
+        )
+    named: dict[Role, set[int]] = {
+        "exclude": positions_of(table, options.exclude, "exclude")
+        | positions_of(table, list(unmodelled), "exclude")
+        | by_position(table, options.derived, "derived").keys(),
+        "covariates": positions_of(
+            table, covariate_labels(table, options.covariates), "covariates"
+        ),
+    }
+    for option in ("cluster", "by"):
+        label = getattr(options, option)
+        named[option] = set(() if label is None else table.positions(label, option))
+    roles: dict[int, Role] = {}
+    for role, positions in named.items():
+        for at in sorted(positions):
+            if roles.setdefault(at, role) != role:
+                raise InputError(
+                    f"Column {table.names[at]!r} is in both `{roles[at]}` and `{role}`. Keep it in "
+                    "one of them."
+                )
+    return roles
+
+
+def _transform(name: str, given: Any, wanted_type: Any) -> str:
+    if not isinstance(given, str) or given not in TRANSFORM_RANGES:
+        raise InputError(
+            f"`transforms` gives column {name!r} the unknown transform {given!r}. "
+            f"Choose from {listing(TRANSFORM_RANGES)}."
+        )
+    if wanted_type == "empirical":
+        raise InputError(
+            f"Column {name!r} is both 'empirical' in `types` and in `transforms`, but an empirical "
+            "margin is the same after any transform. Keep one of them."
+        )
+    return given
+
+
+def _pair(name: str, given: Any, option: str) -> tuple[Any, Any]:
+    if not isinstance(given, tuple | list | np.ndarray) or len(given) != 2:
+        raise InputError(
+            f"`{option}` gives column {name!r} something other than a pair. Give (lower, upper), "
+            f"with None for an open side, as in {_PAIRS[option]}."
+        )
+    return given[0], given[1]
+
+
+def _intervals(table: Table, name: str, given: Any) -> np.ndarray:
+    sides = zip(_pair(name, given, "censored"), OPEN, strict=True)
+    return np.stack([_side(table, name, *both) for both in sides])
+
+
+def _side(table: Table, name: str, given: Any, default: float) -> np.ndarray:
+    if isinstance(given, pd.Series) and not given.index.equals(table.index):
+        shuffled = given.index.is_unique and table.index.isin(given.index).all()
+        given = given.reindex(table.index) if table.kind == "pandas" and shuffled else given
+    try:
+        cells = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
+        side = np.where(pd.isna(cells), default, cells).astype(float)
+        return np.broadcast_to(side, table.num_rows)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Each end that `censored` gives column {name!r} must be None, a number, or "
+            f"{table.num_rows} numbers: one for each row, with NaN for an open side."
+        ) from None
+
+
+def _bounded(lower: Any, upper: Any) -> str:
+    ends = {"below": lower, "above": upper}
+    given = [f"{side} by {end}" for side, end in ends.items() if end is not None]
+    return f"bounded {' and '.join(given)}" if given else "unbounded"

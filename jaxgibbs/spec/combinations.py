@@ -1,0 +1,146 @@
+"""The one table of what does not combine. Every other mix of options works.
+
+A *trait* is an option that was given, or a fact about the table, the model or the machine.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Real
+from typing import Any, NamedTuple
+
+from jaxgibbs.errors import DataWarning, InputError, warn
+
+Traits = dict[str, str]
+"""The traits of a run, each with the phrase that names it in a message."""
+
+
+class NotStreamable(InputError):
+    """The table or its model needs all rows in memory."""
+
+
+class Rule(NamedTuple):
+    """What happens when `trait` meets one of the `others`: an error, or a warning."""
+
+    trait: str
+    others: tuple[str, ...]
+    message: str  # {0} is the trait's phrase, and {1} the other's
+    outcome: type[Exception] = InputError
+
+
+_COLUMN_MODELS = ("bounds", "censored", "covariates", "cluster")
+_LATENT_COLUMNS = ("categories", "empirical columns")
+_STREAMED = "A streamed table gets the normal model, which does not take {1}."
+_IDLE = {"components": 1, "overrelaxation": 0}  # values that every model has anyway
+
+RULES = (
+    Rule(
+        "components",
+        (*_COLUMN_MODELS, "transforms", "cells", "overrelaxation"),
+        "{0} cannot be combined with {1}: a mixture models continuous columns as they are. Leave "
+        "one of the two out.",
+    ),
+    Rule(
+        "components",
+        _LATENT_COLUMNS,
+        "{0} cannot be combined with {1}. Name them in `exclude`, make numbers 'continuous' in "
+        "`types`, or give known groups as `by`.",
+    ),
+    Rule("by", ("cells",), "{0} cannot be combined with {1}. Fit that row's group by itself."),
+    Rule(
+        "stream",
+        (*_COLUMN_MODELS, "by", "components", "cells", "derived", "keep_missing", "delta by row"),
+        f"{_STREAMED} Leave that out.",
+        NotStreamable,
+    ),
+    Rule(
+        "stream",
+        _LATENT_COLUMNS,
+        f"{_STREAMED} They need a latent value for each row. Name them in `exclude` to pass them "
+        "through unfilled, or make those that hold numbers 'continuous' in `types`.",
+        NotStreamable,
+    ),
+    Rule(
+        "stream",
+        ("zeros under sqrt",),
+        f"{_STREAMED} Each may need a latent value. Leave the column untransformed.",
+        NotStreamable,
+    ),
+    Rule(
+        "fixed-scale prior",
+        ("categories",),
+        "{0} cannot be used with {1}, whose latents have no scale. Use the default prior or "
+        "HuangWand, or make those columns `covariates`, or 'continuous' in `types`, or `exclude` "
+        "them.",
+    ),
+    Rule(
+        "fixed-scale prior",
+        ("cluster",),
+        "{0} cannot be used with {1}, which needs a prior for the clusters' covariance too. Use "
+        "the default prior or HuangWand.",
+    ),
+    Rule(
+        "semi-conjugate prior",
+        ("latent cells",),
+        "{0} cannot be used with censored cells, with heavy ties under a margin, or with `cells` "
+        "beside margins or covariates. Use NormalInverseWishart.",
+    ),
+    Rule(
+        "start",
+        ("another model",),
+        "start='mode' needs the plain multivariate normal model, and this is a {1}. Leave `start` "
+        "out.",
+    ),
+    Rule(
+        "sharded rows",
+        ("whole rows",),
+        "The rows of a {1} cannot be sharded. Leave `shard` out, and its chains will be spread "
+        "over the devices.",
+    ),
+    Rule("shard", ("one device",), "{0} has no effect, as {1}. Leave it out.", DataWarning),
+    Rule(
+        "checkpoint_every",
+        ("no checkpoint",),
+        "{0} has no effect without `checkpoint`, the folder to save to.",
+        DataWarning,
+    ),
+    Rule(
+        "new rows",
+        ("delta by row", "keep_missing by row"),
+        "{1} belongs to the fitted rows, and is not applied to {0}.",
+        DataWarning,
+    ),
+    Rule(
+        "streamed new rows",
+        ("derived",),
+        "A `derived` column's function may look at the whole table, so it cannot be applied to "
+        "streamed rows. Fit without it, and compute the column afterwards.",
+    ),
+    Rule(
+        "streamed new rows",
+        ("cluster",),
+        "The rows of a cluster are imputed together, so they cannot be streamed. Pass tables in "
+        "memory that hold whole clusters.",
+    ),
+)
+
+
+def check_combinations(traits: Mapping[str, str]) -> None:
+    """Refuse, or warn of, traits that do not go together."""
+    for rule in RULES:
+        if rule.trait in traits and (met := [x for x in rule.others if x in traits]):
+            message = rule.message.format(traits[rule.trait], traits[met[0]])
+            if not issubclass(rule.outcome, Warning):
+                raise rule.outcome(message)
+            warn(message)
+
+
+def option_traits(options: Any) -> Traits:
+    """Name the fields of a record of options that ask for something."""
+
+    def asks(name: str, value: Any, default: Any) -> bool:
+        if isinstance(value, Real):
+            return value not in (default, _IDLE.get(name))
+        return value is not None and not (isinstance(value, dict | list | tuple) and not value)
+
+    given = ((field.name, getattr(options, field.name), field.default) for field in fields(options))
+    return {option[0]: f"`{option[0]}`" for option in given if asks(*option)}

@@ -1,0 +1,249 @@
+"""What happens to drawn values on their way into a completed table."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import ModelOptions
+from jaxgibbs.spec.columns import ColumnSpec, by_position
+from jaxgibbs.spec.combinations import Traits, check_combinations
+from jaxgibbs.tables import (
+    Fill,
+    Schema,
+    Table,
+    as_table,
+    cell_mask,
+    column_numbers,
+    locate_columns,
+)
+from jaxgibbs.tables.encoding import GapPlaces, decode_cells
+from jaxgibbs.tables.frames import listing, unique_names
+from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column
+
+Adjustment = tuple[np.ndarray, np.ndarray]
+"""A shift and a scale, each one number or one a row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finishing:
+    """Every step works row by row. Keys are column names."""
+
+    keep_missing: np.ndarray | None = None  # (rows, all columns): true cells stay empty
+    delta: Mapping[str, Adjustment] = field(default_factory=dict)
+    derived: Mapping[str, Callable | None] = field(default_factory=dict)  # None: left in saving
+    non_negative: tuple[str, ...] = ()  # unbounded numeric columns with no negative observed value
+    remarks: Mapping[str, str] = field(default_factory=dict)  # column options, in words
+    kept_kinds: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of `keep_missing`
+
+    @classmethod
+    def from_options(
+        cls, table: Table, schema: Schema, asked: tuple[ColumnSpec, ...], options: ModelOptions
+    ) -> "Finishing":
+        mask = options.keep_missing
+        return cls(
+            None if mask is None else cell_mask(table, mask),
+            read_delta(table, schema, options.delta),
+            _derived_functions(table, options),
+            tuple(
+                column.name
+                for column in schema.modelled
+                if column.type == "continuous"
+                and not asked[column.position].bounds
+                and column.clock is None
+                and not (column_numbers(table, column.position) < 0).any()
+            ),
+            {x: text for x, own in zip(table.names, asked, strict=True) if (text := own.remark())},
+            {table.names[at]: kinds for at, kinds in kinds_by_column(table, mask).items()},
+        )
+
+    def traits(self) -> Traits:
+        """Name its steps, for `check_combinations`."""
+        by_row = any(part.ndim for pair in self.delta.values() for part in pair)
+        masked = self.keep_missing is not None and not self.kept_kinds
+        steps = {
+            "delta by row": by_row and "`delta` with a value for each row",
+            "keep_missing by row": masked and "The mask `keep_missing`",
+            "derived": self.derived and "`derived`",
+        }
+        return {trait: str(phrase) for trait, phrase in steps.items() if phrase}
+
+    def without_rows(self) -> "Finishing":
+        """Return it without what belongs to the fitted rows."""
+        delta = {name: pair for name, pair in self.delta.items() if not any(x.ndim for x in pair)}
+        return replace(self, keep_missing=None, delta=delta)
+
+    def for_new_rows(self, table: Table | None) -> "Finishing":
+        """Return it for other rows, in which the same kinds of gap stay empty."""
+        check_combinations(self.traits() | {"new rows": "new rows"})
+        if table is None or not (kinds := self.kept_kinds):
+            return self.without_rows()
+        wanted = {at: kinds[name] for at, name in enumerate(table.names) if name in kinds}
+        return replace(self.without_rows(), keep_missing=kind_mask(table, wanted))
+
+    def storable(self) -> "Finishing":
+        """Return it without functions, which a file cannot hold."""
+        return replace(self, derived=dict.fromkeys(self.derived))
+
+    def with_functions(self, derived: Mapping[Any, Callable] | None) -> "Finishing":
+        """Give a loaded one its functions back."""
+        given = dict(zip(unique_names(derived or {}), (derived or {}).values(), strict=True))
+        if unknown := [name for name in given if name not in self.derived]:
+            raise InputError(
+                f"`derived` names {listing(unknown)}, but this fit derives "
+                f"{listing(self.derived) or 'no column'}. Pass the functions it was made with."
+            )
+        return replace(self, derived={**self.derived, **given})
+
+    def complete(self, schema: Schema, table: Table, places: GapPlaces, gaps: np.ndarray) -> Any:
+        """Return the table, with the values `gaps` at the `places` of its encoded matrix."""
+        cells = places.by_column(self._shifted(schema, places, gaps))
+        completed = decode_cells(schema, table, cells, self.keep_missing)
+        for name, (position, rows) in self.derived_gaps(schema, table).items():
+            fill = self._derive(name, completed, rows, table.num_rows)
+            completed = as_table(completed).filled({position: fill} if len(fill.rows) else {})
+        return completed
+
+    def derived_gaps(self, schema: Schema, table: Table) -> dict[str, tuple[int, np.ndarray]]:
+        """Return the position and the rows to recompute of each derived column that has any."""
+        where = locate_columns(schema, table) if self.derived else {}
+        found = {
+            name: (where[name], self.open_rows(table, where[name]))
+            for name in self.derived
+            if name in where
+        }
+        return {name: place for name, place in found.items() if len(place[1])}
+
+    def open_rows(self, table: Table, position: int) -> np.ndarray:
+        """Return the rows where an unmodelled column is missing and may be filled."""
+        gaps = table.column(position).isna().to_numpy(bool)
+        kept = self.keep_missing
+        return np.flatnonzero(gaps if kept is None else gaps & ~kept[:, position])
+
+    def filled_gaps(self, schema: Schema, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Say which of these cells of the encoded matrix do not stay empty."""
+        if self.keep_missing is None:
+            return np.ones(len(rows), bool)
+        positions = np.array([column.position for column in schema.modelled])
+        return ~self.keep_missing[rows, positions[columns]]
+
+    def negative_columns(
+        self, schema: Schema, places: GapPlaces, gaps: np.ndarray
+    ) -> dict[str, int]:
+        """Count the negative imputations in each column that has no negative observed value."""
+        if not self.non_negative or not (negative := gaps < 0).any():
+            return {}
+        rows, columns = places.rows[negative], places.columns[negative]
+        shown = columns[self.filled_gaps(schema, rows, columns)]
+        counts = np.bincount(shown, minlength=len(schema.modelled))
+        return {
+            column.name: int(count)
+            for column, count in zip(schema.modelled, counts, strict=True)
+            if count and column.name in self.non_negative
+        }
+
+    def finished(self, schema: Schema, places: GapPlaces, gaps: np.ndarray) -> np.ndarray:
+        """Return the gaps' values as a completed table has them: shifted, and NaN if left empty."""
+        kept = self.filled_gaps(schema, places.rows, places.columns)
+        return np.where(kept, self._shifted(schema, places, gaps), np.nan)
+
+    def _shifted(self, schema: Schema, places: GapPlaces, gaps: np.ndarray) -> np.ndarray:
+        gaps = gaps.copy() if self.delta else gaps
+        for column, span in zip(schema.modelled, places.spans, strict=True):
+            if pair := self.delta.get(column.name):
+                shift, scale = (x[places.rows[span]] if x.ndim else x for x in pair)
+                gaps[span] = gaps[span] * scale + shift
+        return gaps
+
+    def _derive(self, name: str, completed: Any, rows: np.ndarray, num_rows: int) -> Fill:
+        if (function := self.derived[name]) is None:
+            raise InputError(
+                f"Column {name!r} is derived, and a saved fit holds no functions. Pass it again: "
+                f"jaxgibbs.load(path, derived={{{name!r}: function}})."
+            )
+        try:
+            result = function(completed)
+        except Exception as error:
+            raise InputError(
+                f"The function that derives column {name!r} failed ({type(error).__name__}: "
+                f"{error}). It gets the completed table and must return one value a row."
+            ) from error
+        values = _one_column(result, name, num_rows).iloc[rows]
+        known = values.notna().to_numpy(bool)
+        if values.dtype.kind not in "iuf":
+            return Fill(rows[known], values[known].to_numpy(object))
+        numbers = values[known].to_numpy(np.float64)
+        if np.isinf(numbers).any():
+            raise InputError(
+                f"The function that derives column {name!r} gave an infinite value, as a division "
+                "by zero does. Guard against it, or keep the parts from zero with `bounds`."
+            )
+        return Fill(rows[known], numbers)
+
+
+def negative_warning(counts: Mapping[str, int]) -> str:
+    """Word the result of `Finishing.negative_columns`."""
+    return (
+        f"Negative values were imputed in {listing(counts)}, where no observed value is negative. "
+        "If they are impossible, give a lower limit of 0 in `bounds`, a log or sqrt in "
+        "`transforms`, or 'empirical' in `types`. Do not clip them: that biases the mean."
+    )
+
+
+def read_delta(table: Table, schema: Schema, delta: Any) -> dict[str, Adjustment]:
+    """Check {column: shift or (shift, scale)}."""
+    numeric = {column.name for column in schema.modelled if not column.is_category}
+    adjustments = {}
+    for name, given in _by_name(table, delta, "delta").items():
+        if name not in numeric:
+            raise InputError(
+                f"`delta` names {name!r}, which is not a modelled column of numbers, so it has no "
+                "imputed values to shift. To treat it as one, make it 'continuous' in `types`."
+            )
+        is_pair = isinstance(given, tuple | list) and len(given) == 2
+        shift, scale = given if is_pair else (given, 1.0)
+        adjustments[name] = _amount(table, name, shift), _amount(table, name, scale)
+    return adjustments
+
+
+def _amount(table: Table, name: str, given: Any) -> np.ndarray:
+    try:
+        amount = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        amount = np.array(np.nan)
+    if amount.shape not in ((), (table.num_rows,)) or not np.isfinite(amount).all():
+        raise InputError(
+            f"`delta` for column {name!r} must be a shift or a pair (shift, scale), each a finite "
+            f"number or an array with one for each of the {table.num_rows:,} rows."
+        )
+    return amount
+
+
+def _by_name(table: Table, given: Any, option: str) -> dict[str, Any]:
+    return {table.names[at]: value for at, value in by_position(table, given, option).items()}
+
+
+def _derived_functions(table: Table, options: ModelOptions) -> dict[str, Callable]:
+    functions = _by_name(table, options.derived, "derived")
+    if wrong := [name for name, function in functions.items() if not callable(function)]:
+        raise InputError(
+            f"`derived` gives column {wrong[0]!r} no function. Give one of the completed table, "
+            "such as lambda table: table['weight'] / table['height'] ** 2."
+        )
+    return functions
+
+
+def _one_column(result: Any, name: str, num_rows: int) -> pd.Series:
+    try:
+        values = as_table(result)
+    except InputError:  # Arrow arrays and pandas' own
+        values = as_table(np.array(result, ndmin=1))
+    if (values.num_rows, values.num_columns) != (num_rows, 1):
+        raise InputError(
+            f"The function that derives column {name!r} returned {values.num_rows:,} x "
+            f"{values.num_columns} values. It must return one for each of the {num_rows:,} rows."
+        )
+    return values.column(0)

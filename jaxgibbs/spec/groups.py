@@ -1,0 +1,106 @@
+"""Split a table, and what is asked of its columns, by the levels of one column."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.spec.columns import ColumnSpec
+from jaxgibbs.tables import Column, Schema, Table, locate_columns
+from jaxgibbs.tables.cells import column_values, level_codes
+from jaxgibbs.tables.frames import PandasTable, listing
+
+_FEWEST_ROWS = 3
+
+
+class GroupTable(PandasTable):
+    """Some rows of a table. Messages number them as the whole table does."""
+
+    def __init__(self, whole: Table, frame: pd.DataFrame, positions: np.ndarray) -> None:
+        super().__init__(frame.iloc[positions])
+        self.whole, self.positions_in_whole, self.labelled = whole, positions, whole.labelled
+
+    def describe_row(self, row: int) -> str:
+        return self.whole.describe_row(int(self.positions_in_whole[row]))
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    name: str  # of the column
+    levels: tuple[Any, ...]
+
+    def split(self, schema: Schema, table: Table) -> Iterator[tuple[int, GroupTable]]:
+        """Yield the number and the rows of each group that the table has."""
+        position = locate_columns(schema, table).get(self.name)
+        if position is None:
+            raise InputError(
+                f"The new rows lack column {self.name!r}, which picks their model. Add it."
+            )
+        numbers, frame = self._numbers(table, position), table.to_pandas()
+        order = np.argsort(numbers, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            yield int(numbers[rows[0]]), GroupTable(table, frame, rows)
+
+    @contextmanager
+    def naming(self, number: int) -> Iterator[None]:
+        """Say of an error which group it arose in."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"Where {self.name!r} is {self.levels[number]!r}: {error}") from None
+
+    def _numbers(self, table: Table, position: int) -> np.ndarray:
+        found = column_values(table, position)
+        if (gaps := np.flatnonzero(found.codes < 0)).size:
+            raise InputError(
+                f"Column {self.name!r}, given as `by`, has {gaps.size} missing value(s), the first "
+                f"in {table.describe_row(int(gaps[0]))}. Give those rows a group, which may be a "
+                "new one such as 'unknown', or leave `by` out to have the column imputed."
+            )
+        numbers = level_codes(found.values, self.levels)
+        if len(self.levels) in numbers:
+            code = numbers.index(len(self.levels))
+            raise InputError(
+                f"Column {self.name!r} holds {found.values[code]!r} in "
+                f"{table.describe_row(found.first_row(code))}, a group that was not fitted (those "
+                f"were {listing(self.levels)}). Fit again on rows that include it."
+            )
+        return np.array(numbers)[found.codes]
+
+
+def find_groups(table: Table, positions: list[int]) -> Groups:
+    """Return the groups of the `by` column, in a categorical's own order or else sorted."""
+    if len(positions) != 1:
+        raise InputError(f"`by` names {len(positions)} columns of one name. Rename all but one.")
+    name, found = table.names[positions[0]], column_values(table, positions[0])
+    small = [level for level, n in zip(found.values, found.counts, strict=True) if n < _FEWEST_ROWS]
+    if small:
+        raise InputError(
+            f"Column {name!r}, given as `by`, has {len(small)} group(s) of fewer than "
+            f"{_FEWEST_ROWS} rows, too few for a model of their own: {listing(small)}. Merge "
+            "them, or give the column as `cluster`, which lets groups borrow from each other."
+        )
+    levels = found.values
+    if not isinstance(table.column(positions[0]).dtype, pd.CategoricalDtype):
+        with suppress(TypeError):  # mixed types stay as they appear
+            levels = sorted(levels)
+    return Groups(name, tuple(levels))
+
+
+def group_columns(
+    schema: Schema, columns: tuple[ColumnSpec, ...], rows: GroupTable
+) -> tuple[ColumnSpec, ...]:
+    """Return what is asked of one group's columns, which keep the types of the whole table's."""
+
+    def own(column: Column, asked: ColumnSpec) -> ColumnSpec:
+        if not column.is_modelled:
+            return asked if asked.role in ("covariates", "cluster") else ColumnSpec("exclude")
+        censored = None if asked.censored is None else asked.censored[:, rows.positions_in_whole]
+        kind = column.levels if column.type == "ordinal" else column.type
+        return replace(asked, type=kind, censored=censored)
+
+    return tuple(map(own, schema.columns, columns))

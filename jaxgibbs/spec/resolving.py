@@ -1,0 +1,193 @@
+"""From a table and its options to the `Spec` that a model is set up from."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxgibbs import priors
+from jaxgibbs.errors import InputError
+from jaxgibbs.options import ModelOptions
+from jaxgibbs.spec.columns import ColumnSpec, effective_columns, infer_types, read_columns
+from jaxgibbs.spec.combinations import Traits, check_combinations, option_traits
+from jaxgibbs.spec.finishing import Finishing
+from jaxgibbs.spec.groups import Groups, find_groups, group_columns
+from jaxgibbs.spec.scales import fit_margins
+from jaxgibbs.tables import Column, Schema, Table, encode, table_warnings
+from jaxgibbs.tables.clusters import Clustering, fit_clustering
+from jaxgibbs.tables.covariates import Design, fit_design
+from jaxgibbs.tables.frames import listing
+from jaxgibbs.tables.margins import Margin
+
+STREAMED = {"stream": "`stream`"}
+
+_MOST_GROUP_WARNINGS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """One table's model, checked. Keys are columns of the matrix."""
+
+    table: Table
+    schema: Schema
+    matrix: np.ndarray  # (n, p): the modelled columns, NaN in the gaps
+    columns: tuple[ColumnSpec, ...] = ()  # of the table
+    prior: Any = None
+    overrelaxation: float | None = None
+    components: int | None = None  # None unless it is a mixture
+    margins: dict[int, Margin] = field(default_factory=dict)
+    censored: dict[int, np.ndarray] = field(default_factory=dict)  # (2, n); NaN where none
+    design: Design | None = None  # of the covariates
+    clustering: Clustering | None = None
+    cells: tuple[tuple[str, ...], np.ndarray] | None = None  # labels; rows and columns (2, k)
+    groups: Groups | None = None
+    parts: tuple["Spec", ...] = ()  # one for each of the groups
+    finishing: Finishing = field(default_factory=Finishing)
+    warnings: tuple[str, ...] = ()  # yet to be issued
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.schema.modelled]
+
+    @property
+    def family(self) -> Literal["mixture", "latent", "collapsed"]:
+        """Keep to the collapsed sampler unless some cell, or some intercept, has to be a latent."""
+        if self.components:
+            return "mixture"
+        categories = any(column.is_category for column in self.schema.modelled)
+        ties = any(margin.tied for margin in self.margins.values())
+        tracked = self.cells and (self.margins or self.design)
+        is_latent = categories or ties or self.censored or self.clustering or tracked
+        return "latent" if is_latent else "collapsed"
+
+
+def resolve(
+    table: Table,
+    options: ModelOptions,
+    *,
+    mixture: bool = False,
+    carried: Iterable[str] | None = None,
+) -> Spec:
+    """Read and check every model option.
+
+    Args:
+        mixture: Make it a mixture even if it has one component.
+        carried: If the table is an excerpt of a streamed one, its columns that pass through.
+    """
+    traits = option_traits(options)
+    traits |= {"components": "`components`"} if mixture else {}
+    traits |= STREAMED if carried is not None else {}
+    check_combinations(traits)
+    columns = read_columns(table, options, carried or ())
+    spec = _resolve_columns(table, columns, options, traits)
+    finishing = Finishing.from_options(table, spec.schema, spec.columns, options)
+    check_combinations(traits | finishing.traits())
+    return replace(spec, finishing=finishing, warnings=(*spec.warnings, *_unfilled_times(spec)))
+
+
+def column_traits(columns: Iterable[Column]) -> Traits:
+    """Name the modelled columns that are not plain numbers."""
+    names = defaultdict(list)
+    for column in columns:
+        if column.is_category or column.type == "empirical":
+            names["categories" if column.is_category else "empirical columns"].append(column.name)
+    return {trait: f"{trait} such as {listing(own, 5)}" for trait, own in names.items()}
+
+
+def _resolve_columns(
+    table: Table, columns: tuple[ColumnSpec, ...], options: ModelOptions, traits: Traits
+) -> Spec:
+    schema = infer_types(table, columns, options)
+    columns, idle = effective_columns(schema, columns)
+    components = options.components if "components" in traits else None
+    common = options.prior, options.overrelaxation, components
+    spec = Spec(table, schema, encode(schema, table), columns, *common)
+    spec = replace(spec, warnings=(*schema.warnings, *idle))
+    if by := [at for at, column in enumerate(columns) if column.role == "by"]:
+        return _in_groups(spec, find_groups(table, by), options, traits)
+    traits = traits | column_traits(schema.modelled) | _prior_traits(options.prior)
+    check_combinations(traits)
+    spec = _fitted(spec, options)
+    check_combinations(traits | ({"latent cells": ""} if spec.family == "latent" else {}))
+    # An excerpt is not a fair sample, so the first pass looks at the whole table instead.
+    doubts = () if "stream" in traits else table_warnings(spec.matrix, spec.names)
+    return replace(spec, warnings=(*spec.warnings, *doubts))
+
+
+def _fitted(spec: Spec, options: ModelOptions) -> Spec:
+    """Add what the data say of the columns' scales, the clusters and the covariates."""
+    table, schema, matrix = spec.table, spec.schema, spec.matrix
+    margins, censored, warnings = fit_margins(table, schema, matrix, spec.columns)
+    clustering = codes = None
+    if options.cluster is not None:
+        clustering = fit_clustering(table, schema, matrix, options.cluster)
+        codes = clustering.codes(table)
+    types = [column.type for column in spec.columns]
+    design, more = fit_design(table, options.covariates, types, codes)
+    return replace(
+        spec,
+        margins=margins,
+        censored=censored,
+        design=design,
+        clustering=clustering,
+        cells=_located(spec, options.cells) if options.cells else None,
+        warnings=(*spec.warnings, *warnings, *more),
+    )
+
+
+def _in_groups(spec: Spec, groups: Groups, options: ModelOptions, traits: Traits) -> Spec:
+    parts, sources = [], defaultdict(list)
+    for number, rows in groups.split(spec.schema, spec.table):
+        with groups.naming(number):
+            columns = group_columns(spec.schema, spec.columns, rows)
+            parts.append(_resolve_columns(rows, columns, options, traits))
+        for message in parts[-1].warnings:
+            if message not in spec.warnings:
+                sources[message].append(groups.levels[number])
+    own = [f"Where {groups.name!r} is {listing(at, 5)}: {text}" for text, at in sources.items()]
+    if (rest := len(own) - _MOST_GROUP_WARNINGS) > 0:
+        own[_MOST_GROUP_WARNINGS:] = [
+            f"There are {rest} more warnings about single groups. For many small groups, "
+            "`cluster` suits better than `by`."
+        ]
+    return replace(spec, groups=groups, parts=tuple(parts), warnings=(*spec.warnings, *own))
+
+
+def _unfilled_times(spec: Spec) -> list[str]:
+    names = [column.name for column in spec.schema.columns if column.has_unfilled_times]
+    note = (
+        f"The gaps in {listing(names)} stay missing, as dates and times are not modelled unasked. "
+        "To fill them, make each column 'continuous' in `types`; to leave them without this note, "
+        "name it in `exclude`."
+    )
+    return [note] if names else []
+
+
+def _prior_traits(prior: Any) -> Mapping[str, str]:
+    if not isinstance(prior, priors.Prior) or isinstance(prior, priors.HuangWand):
+        return {}
+    traits = ["fixed-scale prior"] + ["semi-conjugate prior"] * isinstance(
+        prior, priors.SemiConjugate
+    )
+    return dict.fromkeys(traits, f"The {type(prior).__name__} prior")
+
+
+def _located(spec: Spec, cells: Any) -> tuple[tuple[str, ...], np.ndarray]:
+    table, matrix = spec.table, spec.matrix
+    place = {column.position: j for j, column in enumerate(spec.schema.modelled)}
+    entries, labels = [], []
+    for cell in cells:
+        if not isinstance(cell, tuple | list) or len(cell) != 2:
+            raise InputError(f"`cells` holds {cell!r}. Give pairs (row position, column).")
+        row, position = cell[0], table.positions(cell[1], "cells")[0]
+        inside = isinstance(row, int | np.integer) and 0 <= row < len(matrix)
+        if not (inside and position in place and np.isnan(matrix[row, place[position]])):
+            raise InputError(
+                f"`cells` names row {row!r} of column {cell[1]!r}, which is not a missing cell of "
+                "a modelled column. Rows are positions, counted from 0."
+            )
+        entries.append((row, place[position]))
+        labels.append(f"{row}, {table.names[position]}")
+    return tuple(labels), np.array(entries).T

@@ -1,0 +1,1 @@
+"""Saved fits and checkpoints, their format, and its migrations."""

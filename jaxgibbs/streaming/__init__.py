@@ -1,0 +1,1 @@
+"""Tables that are not held in memory: one pass plans, the chains run, and one pass imputes."""
