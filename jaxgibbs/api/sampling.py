@@ -77,7 +77,8 @@ def sample(
         by: A column whose groups are modelled separately.
         components: The number of normal distributions in a mixture.
         derived: {column: function of the completed table}, recomputed where it was missing.
-        keep_missing: A mask; its true cells stay empty.
+        keep_missing: A mask, whose true cells stay empty; or a file's kinds of missing, as in
+            {"income": ".a"}.
         delta: {column: shift} or {column: (shift, scale)}, applied to imputed values.
         cells: (row position, column) pairs of missing cells, to record as draws["cells"].
         overrelaxation: From 0, the textbook sweep, to just below 1. None: chosen from the gaps.

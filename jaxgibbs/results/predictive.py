@@ -15,7 +15,8 @@ from jaxgibbs.models.joint.problem import NormalProblem
 from jaxgibbs.models.rows import Noise
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.questions import kept
-from jaxgibbs.tables import Schema, as_table
+from jaxgibbs.tables import Column, Schema, as_table
+from jaxgibbs.tables.clocks import times_from_days
 
 _BATCH_VALUES = 2**22
 _draw_priors = jax.jit(jax.vmap(draw_prior, (0, None)))
@@ -103,10 +104,13 @@ def _normal_rows(theta: np.ndarray, Sigma: np.ndarray, rng: np.random.Generator)
     return theta + sd * np.einsum("nij,nj->ni", vectors, noise)
 
 
+def _values(column: Column, numbers: np.ndarray) -> Any:
+    if column.is_category:
+        return pd.Series(column.levels).take(numbers.astype(int)).array
+    return times_from_days(numbers, column.clock) if column.clock else numbers
+
+
 def _frame(schema: Schema, matrix: np.ndarray) -> pd.DataFrame:
-    columns = [
-        pd.Series(column.levels).take(values.astype(int)).array if column.is_category else values
-        for column, values in zip(schema.modelled, matrix.T, strict=True)
-    ]
+    columns = [_values(*pair) for pair in zip(schema.modelled, matrix.T, strict=True)]
     names = [column.name for column in schema.modelled]
     return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)

@@ -73,6 +73,7 @@ def test_a_loaded_fit_and_new_rows_do_too(imputations, path, tmp_path):
 def test_imputed_dates_are_reported_as_dates(imputations):
     cells = imputations.cells(num_draws=40).query("column == 'seen'")
     assert all(dt.date(2010, 1, 1) < day < dt.date(2030, 1, 1) for day in cells["mean"])
+    assert isinstance(imputations.fit.posterior_predictive(1, seed=1)["seen"][0], dt.date)
     assert "whose gaps stay" in repr(imputations)
 
 
@@ -87,6 +88,15 @@ def test_the_command_writes_what_python_does(cli, imputations, path, tmp_path, k
         pd.read_stata(tmp_path / "b.dta", convert_categoricals=False)
     )
     check(tmp_path / "a.dta", path)
+
+
+def test_a_column_that_spss_calls_nominal_is_filled_with_its_codes(tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=60), "region": rng.choice([1.0, 5, 9], 60)})
+    table.loc[:9, "region"] = None
+    measures = dict.fromkeys(table, "nominal")
+    pyreadstat.write_sav(table, tmp_path / "in.sav", variable_measure=measures)
+    assert set(jg.impute(tmp_path / "in.sav", 1, **SHORT)[0]["region"]) == {1, 5, 9}
 
 
 def test_inspect_shows_labels_and_kinds(cli, path):

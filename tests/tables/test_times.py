@@ -164,6 +164,7 @@ def test_int96_outside_the_range_of_nanoseconds(tmp_path):
     frame = read_table(path)
     np.testing.assert_array_equal(frame["far"].to_numpy(), far)
     np.testing.assert_array_equal(frame["near"].to_numpy(), near)
+    np.testing.assert_array_equal(read_table(tmp_path)["far"].to_numpy(), far)  # as a folder
 
 
 def filled(data, part=0.3):

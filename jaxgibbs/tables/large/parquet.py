@@ -17,6 +17,8 @@ from jaxgibbs.tables.large.sources import ROW_NAMES, LargeTable, Reader, Stamp
 
 _CHUNKS_A_PIECE = 2
 _READ_BUFFER = 1 << 20  # without it, a row group is fetched whole, however large it is
+# In nanoseconds, a date of Spark's such as 9999-12-31 silently wraps.
+_INT96 = {"coerce_int96_timestamp_unit": "us"}
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -37,7 +39,9 @@ class ParquetReader(Reader):
     def chunks(self, piece: Piece, log: Log) -> Iterator[pa.Table]:
         path = piece.file.checked()
         try:
-            with parquet.ParquetFile(path, buffer_size=_READ_BUFFER, pre_buffer=False) as file:
+            with parquet.ParquetFile(
+                path, buffer_size=_READ_BUFFER, pre_buffer=False, **_INT96
+            ) as file:
                 for batch in file.iter_batches(
                     self.chunk_rows, piece.row_groups, use_threads=False
                 ):
@@ -66,7 +70,8 @@ def open_parquet(
     schemas, pieces, weights = [], [], []
     for path in paths:
         about, stamp = _metadata(path), Stamp.of(path)
-        schemas.append(about.schema.to_arrow_schema())
+        with parquet.ParquetFile(path, metadata=about, **_INT96) as file:
+            schemas.append(file.schema_arrow)
         chunk_rows, keys = max(chunk_cells // max(len(schemas[0]), 1), 1), _keys(root, path)
         for groups, rows in _runs(about, _CHUNKS_A_PIECE * chunk_rows):
             pieces.append(
