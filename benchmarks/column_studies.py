@@ -94,7 +94,7 @@ def surveys(paths: list[str], lengths: dict) -> None:
         valid = table[modelled].notna().all(axis=None) and all(
             table[c].isin(data[c].dropna()).all() for c in levels
         )
-        verdict, sweeps = fit._run.convergence, fit.num_warmup + fit.num_samples
+        verdict, sweeps = fit._posterior.run.convergence, fit.num_warmup + fit.num_samples
         figures = f"{sweeps:,} | {verdict.rhat:.3f} | {verdict.ess:.0f} | {fit.converged} | {valid}"
         print(f"| {Path(path).stem} | {figures} |", flush=True)
 

@@ -33,11 +33,11 @@ if _TYPE_CHECKING:
     from jaxgibbs.api.sampling import impute, sample
     from jaxgibbs.engine.program_cache import enable_compile_cache
     from jaxgibbs.interop.sklearn import GibbsImputer
+    from jaxgibbs.io import read_table
     from jaxgibbs.results.fit import Fit
     from jaxgibbs.results.imputations import Imputations
     from jaxgibbs.results.running import Interrupted
     from jaxgibbs.studies.evaluation import evaluate
-    from jaxgibbs.tables.files import read_table
 
 # Public names are imported on first use, so that `import jaxgibbs` loads neither JAX nor pandas.
 _HOMES = {
@@ -47,7 +47,7 @@ _HOMES = {
     "Interrupted": "results.running",
     "Imputations": "results.imputations",
     "load": "api.fitting",
-    "read_table": "tables.files",
+    "read_table": "io",
     "enable_compile_cache": "engine.program_cache",
     "pool": "analysis.pooling",
     "em": "api.modes",

@@ -23,22 +23,21 @@ from jaxgibbs import cli
 RECORD = Path(__file__).with_suffix(".txt")
 
 # The private homes of the options, and of what calls return. Only the members of these are public.
-OPTIONS = {"options": ["RunOptions", "ModelOptions"], "api.streaming.settings": ["StreamOptions"]}
+OPTIONS = {"options": ["RunOptions", "ModelOptions"], "streaming.settings": ["StreamOptions"]}
 RESULTS = {
-    "api.coupling": ["CouplingBound"],
-    "api.custom": ["CustomFit"],
-    "api.derived": ["Derived"],
-    "api.fit": ["Fit"],
-    "api.hierarchical": ["HierarchicalFit", "HierarchicalPlots"],
-    "api.imputation_plots": ["ImputationPlots"],
-    "api.imputations": ["Imputations"],
-    "api.modes": ["Mode"],
-    "api.plots": ["Plots"],
-    "api.problems.mixture": ["MixtureFit"],
-    "api.problems.regression": ["RegressionFit"],
-    "api.sensitivity": ["TippingPoint"],
-    "api.streaming.results": ["StreamedImputations"],
-}
+    "results.coupling_bound": ["CouplingBound"],
+    "results.derived": ["Derived"],
+    "results.draw_plots": ["Plots"],
+    "results.family_fits": [
+        "CustomFit", "HierarchicalFit", "HierarchicalPlots", "MixtureFit", "RegressionFit",
+    ],
+    "results.fit": ["Fit"],
+    "results.imputation_plots": ["ImputationPlots"],
+    "results.imputations": ["Imputations"],
+    "results.mode": ["Mode"],
+    "results.sensitivity": ["TippingPoint"],
+    "results.streamed": ["StreamedImputations"],
+}  # fmt: skip
 
 
 def classes(homes):

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from benchmarks.speed.python_peers import timed
-from jaxgibbs.api.modelling import set_up
 from jaxgibbs.engine.chains import Chains
 from jaxgibbs.engine.devices import place
+from jaxgibbs.models.families import set_up
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.spec.resolving import resolve
 from jaxgibbs.studies.timing import time_reference
 from jaxgibbs.studies.workloads import WORKLOADS, Workload
 from jaxgibbs.tables import as_table
@@ -39,7 +40,7 @@ def measure(seconds: float, quick: bool, device: str | None) -> dict[str, list[d
 def _point(workload: Workload, seconds: float, device: str | None) -> dict[str, Any]:
     table, chains = workload.matrix(), workload.num_chains
     placement = place(device, chains)
-    sampler = set_up(as_table(table), ModelOptions())[0].sampler(placement, np.dtype(float))
+    sampler = set_up(resolve(as_table(table), ModelOptions())).sampler(placement, np.dtype(float))
     running = Chains(sampler, placement, chains, 0)
     working = running.working_bytes()
     plan = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(sampler.data))

@@ -69,8 +69,8 @@ def em_step(
             Sigma @ prior.precision @ prior.mean + gram[0, 1:] + prior.kappa * prior.mean,
         )
         half_t = (prior.df + 1) / 2 / (prior.half_t_weight * np.diag(omega) + prior.half_t_rate)
-        pull = prior.kappa * np.outer(theta - prior.mean, theta - prior.mean)
-        scale = prior.scale + 2 * prior.half_t_weight * np.diag(half_t) + pull
+        from_mean = prior.kappa * np.outer(theta - prior.mean, theta - prior.mean)
+        scale = prior.scale + 2 * prior.half_t_weight * np.diag(half_t) + from_mean
         Sigma = (scatter(gram, theta) + scale) / (n + prior_power(prior))
         if np.abs(Sigma - before).max() < 1e-14 or is_singular(Sigma):
             break

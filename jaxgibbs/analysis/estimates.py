@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgibbs.analysis.fitted_models import Coding, Reading, is_intercept, read_statsmodels
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
-from jaxgibbs.tables.frames import listing
+from jaxgibbs.phrases import listing
 
 
 class Estimates(NamedTuple):

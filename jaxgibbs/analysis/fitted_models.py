@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.tables.frames import listing
+from jaxgibbs.phrases import listing
 
 # An intercept's names, in any part of a model, and the thresholds of an ordinal GEE.
 _INTERCEPT = r"(inflate_|zm_)?(\(?[Ii]ntercept\)?|const|_cons)(\[.*\])?|I\(y>[-\d.]+\)"

@@ -10,10 +10,10 @@ import pandas as pd
 from jaxgibbs.analysis.fitted_models import Coding
 from jaxgibbs.analysis.model_fitting import fit_linear, fit_logistic
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.formula_text import Sides, read_formula
 from jaxgibbs.tables.formulas import Evaluated, Formula, evaluate
-from jaxgibbs.tables.frames import listing
 
 FAMILIES = ("linear", "logistic")
 

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxgibbs.analysis.estimates import Estimates, from_results, per_imputation
 from jaxgibbs.analysis.pooling import SMALLEST_SHARE, checked_df
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables.formula_text import same_term
-from jaxgibbs.tables.frames import listing
 
 __all__ = ["JointTest", "pool_d1", "pool_d2"]
 

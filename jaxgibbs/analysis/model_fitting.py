@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxgibbs.analysis.fitted_models import warn_of_separation
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.frames import listing
+from jaxgibbs.phrases import listing
 
 _SEPARATED = 1e-8  # a fitted probability this close to 0 or 1 in every row is a perfect fit
 _REDUNDANT = 1e-11  # the share of a term's length that earlier terms must leave unexplained

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.forking import refuse_if_forked
 
 __all__ = ["Accepted", "Resampled", "Weighted", "importance", "rejection", "sir"]
 
@@ -161,6 +162,7 @@ def _propose(
     key: Array, log_density: LogDensity, proposal: Proposal, size: int
 ) -> tuple[Array, Array]:
     """Return proposals (size, ...) and log f - log q at each (size,)."""
+    refuse_if_forked()
     draws = jnp.asarray(proposal.sample(key, (size,)))
     log_target = jax.vmap(log_density)(draws)
     if log_target.shape != (size,):

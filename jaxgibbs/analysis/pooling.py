@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.tables.frames import listing
+from jaxgibbs.phrases import listing
 
 __all__ = ["imputations_needed", "pool"]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxgibbs.api.fitting import run_chains
 from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard
+from jaxgibbs.io.large import is_file_or_dask
 from jaxgibbs.models.families import set_up
 from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
 from jaxgibbs.priors import Prior
@@ -13,7 +14,6 @@ from jaxgibbs.results.imputations import Imputations
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.spec.resolving import resolve
 from jaxgibbs.tables import as_table
-from jaxgibbs.tables.large import is_file_or_dask
 
 
 def sample(
@@ -114,8 +114,8 @@ def impute_table(data: Any, m: int, given: dict[str, Any]) -> tuple[Posterior, I
 def sample_table(data: Any, given: dict[str, Any], goal: Standard) -> Posterior:
     """Resolve the options, set the table's model up, and run it."""
     if is_file_or_dask(data):
+        from jaxgibbs.io.reading import read_frame
         from jaxgibbs.streaming.settings import StreamOptions
-        from jaxgibbs.tables.files.reading import read_frame
 
         options, model, settings = split_options(given, RunOptions, ModelOptions, StreamOptions)
         if settings.streams(data, 0, options.checkpoint):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxgibbs.analysis.formula_analyses import FormulaAnalysis
-    from jaxgibbs.tables.files import ReadOptions
+    from jaxgibbs.io import ReadOptions
 
 _SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
 
@@ -55,9 +55,9 @@ def command(
     from jaxgibbs.analysis import formula_analyses, pooling
     from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
+    from jaxgibbs.io import write_table
     from jaxgibbs.options import whole_number
     from jaxgibbs.tables import as_table
-    from jaxgibbs.tables.files import write_table
 
     whole_number("m", m, 2)
     if family not in (None, *formula_analyses.FAMILIES):

@@ -13,8 +13,8 @@ from jaxgibbs.errors import ConvergenceWarning, InputError, NumericalError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgibbs.io import ReadOptions
     from jaxgibbs.studies import Evaluation
-    from jaxgibbs.tables.files import ReadOptions
 
 _PLOT_ENDINGS = (".png", ".pdf", ".svg")
 
@@ -52,8 +52,8 @@ def command(
 ) -> None:
     """Hide known cells, and report errors and interval coverage beside mean imputation."""
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
+    from jaxgibbs.io import write_table
     from jaxgibbs.studies.evaluation import evaluate
-    from jaxgibbs.tables.files import write_table
 
     check_summary_output(output, file)
     if plot is not None:
@@ -111,8 +111,8 @@ def _little_lines(frame: "pd.DataFrame", options: dict[str, Any]) -> list[str]:
 def _save_plot(evaluation: "Evaluation", path: str) -> None:
     import matplotlib.pyplot as plt
 
+    from jaxgibbs.io import atomic_path
     from jaxgibbs.results.fit_display import MOST_ROWS
-    from jaxgibbs.tables.files import atomic_path
 
     figure = evaluation.plot(max_panels=MOST_ROWS)
     with atomic_path(path) as draft:

@@ -7,7 +7,7 @@ import typer
 from jaxgibbs.cli.flags import Count, Flag, Switch, Text, Texts, flag_group
 
 if TYPE_CHECKING:
-    from jaxgibbs.tables.files import ReadOptions, Source
+    from jaxgibbs.io import ReadOptions, Source
 
 InputFile = Annotated[
     str,
@@ -47,7 +47,7 @@ _FLAGS = [
 
 
 def _read_options(given: dict[str, Any]) -> "ReadOptions":
-    from jaxgibbs.tables.files import ReadOptions
+    from jaxgibbs.io import ReadOptions
 
     return ReadOptions(**given)
 
@@ -63,7 +63,7 @@ with_read_options = flag_group(
 def read_and_warn(file: str, options: "ReadOptions") -> "Source":
     """Read a command's file, and issue the reader's warnings."""
     from jaxgibbs.errors import warn
-    from jaxgibbs.tables.files import read_source
+    from jaxgibbs.io import read_source
 
     source = read_source(file, options)
     for message in source.warnings:

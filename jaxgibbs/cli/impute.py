@@ -17,8 +17,8 @@ from jaxgibbs.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgibbs.io import ReadOptions
     from jaxgibbs.streaming.settings import StreamOptions
-    from jaxgibbs.tables.files import ReadOptions
 
 _SURELY_SMALL_BYTES = 4_000_000
 
@@ -67,8 +67,8 @@ def command(
     """Fill a file's gaps m times, and write the tables stacked, with .imp and .id columns first."""
     from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output
+    from jaxgibbs.io import check_output
     from jaxgibbs.tables.carrying import codebook_of
-    from jaxgibbs.tables.files import check_output
     from jaxgibbs.tables.row_labels import has_row_labels
 
     if mean and include_original:
@@ -80,8 +80,8 @@ def command(
     if cells_only and not stream_options.setdefault("stream", True):
         raise InputError("--cells-only streams the table, so it cannot go with --no-stream.")
     if settings := _streaming(file, read_options, stream_options, 1 if mean else m, checkpoint):
-        from jaxgibbs.cli.streamed import impute_streamed
-        from jaxgibbs.tables.large.destination import Destination
+        from jaxgibbs.cli.streamed_impute import impute_streamed
+        from jaxgibbs.io.large.destination import Destination
 
         if report is not None:
             raise InputError(

@@ -11,8 +11,8 @@ from jaxgibbs.cli.printing import printable, shortened
 if TYPE_CHECKING:
     import numpy as np
 
+    from jaxgibbs.io import ReadOptions
     from jaxgibbs.tables import Schema
-    from jaxgibbs.tables.files import ReadOptions
 
 _PATTERNS_SHOWN = 10
 
@@ -32,10 +32,10 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
     import numpy as np
 
     from jaxgibbs.errors import InputError, warn
+    from jaxgibbs.io import read_source
     from jaxgibbs.options import ModelOptions
     from jaxgibbs.spec.columns import infer_types, read_columns
     from jaxgibbs.tables import as_table, encode, table_warnings
-    from jaxgibbs.tables.files import read_source
     from jaxgibbs.tables.missing_kinds import column_kinds
 
     source = read_source(file, options)

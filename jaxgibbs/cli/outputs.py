@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files import check_output, check_writable
+from jaxgibbs.io import check_output, check_writable
 
 
 def check_summary_output(path: str | None, file: str) -> None:

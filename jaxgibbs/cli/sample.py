@@ -10,7 +10,7 @@ from jaxgibbs.cli.printing import fit_lines, printable, say
 from jaxgibbs.cli.run_options import with_run_options
 
 if TYPE_CHECKING:
-    from jaxgibbs.tables.files import ReadOptions
+    from jaxgibbs.io import ReadOptions
 
 _ROWS_SHOWN = 60
 
@@ -35,9 +35,9 @@ def command(
     from jaxgibbs.api.sampling import sample_table
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.engine.convergence import PRECISE
+    from jaxgibbs.io import write_table
     from jaxgibbs.results.family_fits import as_fit
     from jaxgibbs.results.fit_display import MOST_ROWS, scale_notes
-    from jaxgibbs.tables.files import write_table
 
     check_summary_output(output, file)
     if save is not None:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxgibbs.engine import chunk
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.hosts import Hosts
-from jaxgibbs.engine.model import Sampler, key_words
+from jaxgibbs.engine.model import Sampler, seeded_keys
 from jaxgibbs.engine.sites import OneDevice, RowShards, leaf_name
 from jaxgibbs.errors import NumericalError
 
@@ -76,11 +76,11 @@ class Chains:
     ) -> None:
         """Start afresh, or from the `states` that chains had after `sweeps` sweeps."""
         count = -(-self.num_chains // self.group)
-        words = key_words(self._seed, count * self.group, _CHAIN_KEYS)
-        self._words = words.reshape(count, -1, 2)
+        key_data = seeded_keys(self._seed, count * self.group, _CHAIN_KEYS)
+        self._keys = key_data.reshape(count, -1, 2)
         # The chains of a superchain start where its first one does, and then go their own ways.
         size = self.num_chains // (num_superchains or self.num_chains)
-        self._start_words = words[np.arange(len(words)) // size * size].reshape(count, -1, 2)
+        self._start_keys = key_data[np.arange(len(key_data)) // size * size].reshape(count, -1, 2)
         self._arguments = [site.arguments() for site in self._sites]
         for site in self._sites:
             site.advancer.compile()
@@ -168,7 +168,7 @@ class Chains:
         for count, step, kept in calls:
             plan = np.array([sweep, count, step], np.int32)
             state, buffers = self._sites[site].advancer(
-                self._words[number], *self._arguments[site], state, plan
+                self._keys[number], *self._arguments[site], state, plan
             )
             sweep += count * step
             values = {
@@ -201,7 +201,7 @@ class Chains:
     def _first_state(self, number: int, states: dict[str, np.ndarray] | None) -> Any:
         site = self._site(number)
         if states is None:
-            return self._sites[site].starter(self._start_words[number], *self._arguments[site])
+            return self._sites[site].starter(self._start_keys[number], *self._arguments[site])
         # Chains that only pad the last group repeat its last real one.
         chains = np.minimum(number * self.group + np.arange(self.group), self.num_chains - 1)
 

@@ -35,23 +35,23 @@ def chain_axis(model: Model) -> int:
     return -1 if getattr(model, "CHAINS_LAST", False) else 0
 
 
-def start(model: Model, words: Array, prior: Any, data: Any) -> Any:
-    """Return the starting state of the chains whose keys have the data `words` (C, 2)."""
-    init = _for_group(model, len(words), model.init, (0, None, None))
-    # The key with its words swapped is no sweep's key, and takes no folding to compile.
-    return _strongly_typed(init(wrap_keys(words[:, ::-1]), prior, data))
+def start(model: Model, key_data: Array, prior: Any, data: Any) -> Any:
+    """Return the starting state of the chains whose keys have the data `key_data` (C, 2)."""
+    init = _for_group(model, len(key_data), model.init, (0, None, None))
+    # The key with its halves swapped is no sweep's key, and takes no folding to compile.
+    return _strongly_typed(init(wrap_keys(key_data[:, ::-1]), prior, data))
 
 
 def advance(
-    functions: Functions, words: Array, prior: Any, data: Any, state: Any, plan: Array
+    functions: Functions, key_data: Array, prior: Any, data: Any, state: Any, plan: Array
 ) -> tuple[Any, tuple[dict[str, Array], ...]]:
     """Make `count` draws, `thinning` sweeps apart, where `plan` is (first sweep, count, thinning).
 
     Returns the new state and a buffer (capacity, ...) for each value, of which the first `count`
     entries are filled. The buffers come one to a dict, as JAX would sort a single dict's names.
     """
-    model, keys, (first, count, thinning) = functions.model, wrap_keys(words), plan
-    step = _for_group(model, len(words), model.step, (0, None, None, 0))
+    model, keys, (first, count, thinning) = functions.model, wrap_keys(key_data), plan
+    step = _for_group(model, len(key_data), model.step, (0, None, None, 0))
 
     def sweep(number: Array, state: Any) -> Any:
         return step(fold_in(keys, number), prior, data, state)

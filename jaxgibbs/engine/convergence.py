@@ -31,7 +31,7 @@ _WORST_KEPT = 5
 _ZOOM = 4
 
 
-class Laggard(NamedTuple):
+class EntryVerdict(NamedTuple):
     """One entry of one recorded value."""
 
     name: str
@@ -44,7 +44,7 @@ class Convergence(NamedTuple):
     rhat: float  # the largest; infinite if there were too few draws to tell
     ess: float  # the smallest bulk ESS
     spacing: int  # sweeps after which the slowest direction has forgotten its past
-    worst: tuple[Laggard, ...]
+    worst: tuple[EntryVerdict, ...]
 
     def meets(self, standard: Standard) -> bool:
         return self.rhat <= standard.rhat and self.ess >= standard.ess
@@ -112,9 +112,13 @@ def _varies(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(variance) > 1e-14 * np.abs(mean))
 
 
-def _laggard(name: str, shape: tuple[int, ...], at: int, rhat: float, ess: float) -> Laggard:
+def _entry_verdict(
+    name: str, shape: tuple[int, ...], at: int, rhat: float, ess: float
+) -> EntryVerdict:
     entry = tuple(map(int, np.unravel_index(at, shape)))
-    return Laggard(name, entry, math.inf if np.isnan(rhat) else float(rhat), float(np.fmax(ess, 0)))
+    return EntryVerdict(
+        name, entry, math.inf if np.isnan(rhat) else float(rhat), float(np.fmax(ess, 0))
+    )
 
 
 def _varying(summary: Moments) -> np.ndarray:
@@ -124,15 +128,15 @@ def _varying(summary: Moments) -> np.ndarray:
     return _varies(mean, summary.pooled_variance()) | apart
 
 
-def _judge_moments(name: str, summary: Moments, num_superchains: int | None) -> list[Laggard]:
+def _judge_moments(name: str, summary: Moments, num_superchains: int | None) -> list[EntryVerdict]:
     varying = np.flatnonzero(_varying(summary))
     rhat, ess = map(np.ravel, agreement(summary, num_superchains))
     scores = np.nan_to_num(-rhat, nan=-np.inf), np.nan_to_num(ess)
     worst = varying[np.union1d(*(np.argsort(x[varying])[: 2 * _WORST_KEPT] for x in scores))]
-    return [_laggard(name, summary.mean.shape[1:], at, rhat[at], ess[at]) for at in worst]
+    return [_entry_verdict(name, summary.mean.shape[1:], at, rhat[at], ess[at]) for at in worst]
 
 
-def _judge_draws(draws: Mapping[str, np.ndarray]) -> tuple[list[Laggard], int]:
+def _judge_draws(draws: Mapping[str, np.ndarray]) -> tuple[list[EntryVerdict], int]:
     """Return the slowest entries, and the lag in draws at which they are forgotten."""
     chains, count = _extent(draws, {})
     stride = max(1, min(chains * count // _JUDGED_DRAWS, count // 32))
@@ -145,7 +149,7 @@ def _judge_draws(draws: Mapping[str, np.ndarray]) -> tuple[list[Laggard], int]:
     return entries, lag
 
 
-def _judge_thinned(draws: Mapping[str, np.ndarray], stride: int) -> tuple[list[Laggard], int]:
+def _judge_thinned(draws: Mapping[str, np.ndarray], stride: int) -> tuple[list[EntryVerdict], int]:
     """Screen every entry by its moments, then rank-normalise those that look slowest."""
     chains, count = _extent(draws, {})
     most = max(_JUDGED_VALUES * stride // (chains * count * len(draws)), 16)
@@ -160,7 +164,7 @@ def _judge_thinned(draws: Mapping[str, np.ndarray], stride: int) -> tuple[list[L
         return [], 1
     x = np.concatenate(columns, axis=2)
     rhat, ess = diagnostics.rhat(x), diagnostics.ess_bulk(x)
-    entries = [_laggard(*place, r, e) for place, r, e in zip(places, rhat, ess, strict=True)]
+    entries = [_entry_verdict(*place, r, e) for place, r, e in zip(places, rhat, ess, strict=True)]
     if x.shape[1] < _FEWEST_TO_MEASURE:
         return entries, stride
     slowest = np.argsort(-np.concatenate(persistence))[

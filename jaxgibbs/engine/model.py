@@ -73,7 +73,7 @@ class Sampler(NamedTuple):
     order: Any = StateOrder()  # or anything with its two methods
 
 
-def key_words(seed: int, count: int, *purpose: int) -> np.ndarray:
+def seeded_keys(seed: int, count: int, *purpose: int) -> np.ndarray:
     """Return the data (count, 2) of independent keys. Asking for more only adds to them."""
-    words = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * count)
-    return words.reshape(count, 2)
+    halves = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * count)
+    return halves.reshape(count, 2)

@@ -122,11 +122,11 @@ def sharded_programs(functions: chunk.Functions, mesh: Any) -> tuple[Callable, C
     def stacked(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[None], tree)
 
-    def start(words: Any, prior: Any, data: Any) -> Any:
-        return stacked(chunk.start(functions.model, words, prior, own(data)))
+    def start(key_data: Any, prior: Any, data: Any) -> Any:
+        return stacked(chunk.start(functions.model, key_data, prior, own(data)))
 
-    def advance(words: Any, prior: Any, data: Any, state: Any, plan: Any) -> Any:
-        state, buffers = chunk.advance(functions, words, prior, own(data), own(state), plan)
+    def advance(key_data: Any, prior: Any, data: Any, state: Any, plan: Any) -> Any:
+        state, buffers = chunk.advance(functions, key_data, prior, own(data), own(state), plan)
         return stacked(state), buffers
 
     def over_shards(function: Callable, inputs: tuple, outputs: Any) -> Callable:
@@ -152,9 +152,9 @@ def _trace(functions: chunk.Functions, mesh: Any, shapes: Any) -> tuple[Program,
         )
 
     (start, advance), device = sharded_programs(functions, mesh), mesh.local_devices[0]
-    words, prior, share = jax.tree.unflatten(*shapes)
+    key_data, prior, share = jax.tree.unflatten(*shapes)
     with numerics():
-        arguments = *placed((words, prior), _SHARED), placed(share, _SPLIT, mesh.size)
+        arguments = *placed((key_data, prior), _SHARED), placed(share, _SPLIT, mesh.size)
         starter = Program(start.lower(*arguments), device)  # type: ignore[attr-defined]
         later = placed(starter.outputs, _SPLIT), placed(_PLAN, _SHARED)
         return starter, Program(advance.lower(*arguments, *later), device)  # type: ignore[attr-defined]

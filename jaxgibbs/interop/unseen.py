@@ -14,7 +14,7 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.rows import Rows
 from jaxgibbs.tables import Column, Schema, Table, as_table
-from jaxgibbs.tables.cells import column_values
+from jaxgibbs.tables.column_values import column_values
 from jaxgibbs.tables.encoding import GapPlaces, encode_column
 
 _QUANTILES = (np.arange(20) + 0.5) / 20

@@ -117,8 +117,8 @@ def mean_posterior(
     """
     precision, mean = jnp.asarray(prior.precision)[..., None], prior.mean[:, None, None]
     _, factor_inverse = cholesky_pair(precision + (count + prior.kappa) * omega)
-    pull = matmul(precision, jnp.asarray(mean)) + matmul(omega, total + prior.kappa * mean)
-    return matmul(transpose(factor_inverse), matmul(factor_inverse, pull)), factor_inverse
+    linear = matmul(precision, jnp.asarray(mean)) + matmul(omega, total + prior.kappa * mean)
+    return matmul(transpose(factor_inverse), matmul(factor_inverse, linear)), factor_inverse
 
 
 def residual_scatter(gram: Array, coefficients: Array) -> Array:
@@ -159,8 +159,8 @@ def covariance_scale(prior: Canonical, scatter: Array, theta: Array, half_t: Arr
     """
     offset = theta - prior.mean[:, None]
     adaptive = 2 * prior.half_t_weight * half_t[None] * identity(len(theta), theta.dtype)
-    pull = prior.kappa * offset[:, None] * offset[None]
-    return prior.scale[..., None] + adaptive + scatter + pull
+    from_mean = prior.kappa * offset[:, None] * offset[None]
+    return prior.scale[..., None] + adaptive + scatter + from_mean
 
 
 def bartlett_factor(normals: Array, gammas: Array) -> Array:

@@ -43,8 +43,8 @@ _SINE_FRACTION = (
 
 
 def _key_words(key: Array) -> tuple[Array, Array]:
-    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    return words[..., 0], words[..., 1]
+    halves = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return halves[..., 0], halves[..., 1]
 
 
 def _threefry(
@@ -59,8 +59,8 @@ def _threefry(
             y = x ^ ((y << turn) | (y >> (32 - turn)))
         return (x + a, y + b + block), (b, c, a), (next_turns, turns)
 
-    words = tuple(jnp.broadcast_arrays(stream + first, index + second))
-    start = words, (second, first ^ second ^ _KEY_PARITY, first), _ROTATIONS
+    halves = tuple(jnp.broadcast_arrays(stream + first, index + second))
+    start = halves, (second, first ^ second ^ _KEY_PARITY, first), _ROTATIONS
     return lax.fori_loop(np.uint32(1), np.uint32(6), four_rounds, start, unroll=unroll)[0]
 
 
@@ -84,8 +84,8 @@ def fold_in(key: Array, number: ArrayLike) -> Array:
     index = jnp.asarray(number).astype(np.uint32)[..., None]
     first, second = (word[..., None] for word in _key_words(key))
     # As a loop it runs once; unrolled, XLA would repeat it for every variate that uses the key.
-    words = _threefry(first, second, jnp.uint32(0), index, unroll=False)
-    return wrap_keys(jnp.concatenate(words, axis=-1))
+    halves = _threefry(first, second, jnp.uint32(0), index, unroll=False)
+    return wrap_keys(jnp.concatenate(halves, axis=-1))
 
 
 def split(key: Array, count: int = 2) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import key_words
+from jaxgibbs.engine.model import seeded_keys
 from jaxgibbs.errors import NumericalError
 from jaxgibbs.kernels import tile_passes
 from jaxgibbs.plan.layout import FEWEST_LOOPED_TILES, Layout, make_buckets
@@ -32,7 +32,7 @@ class Noise(NamedTuple):
 
     @property
     def key_data(self) -> np.ndarray:
-        return key_words(self.seed, 1, _IMPUTATION_KEYS, self.number)[0]
+        return seeded_keys(self.seed, 1, _IMPUTATION_KEYS, self.number)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,10 +69,10 @@ def group_rows(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     packed = np.packbits(np.ascontiguousarray(gaps), axis=1)
     if packed.shape[1] % 2:
         packed = np.pad(packed, ((0, 0), (0, 1)))
-    words = packed.view(np.uint16)  # NumPy sorts 16-bit keys by radix, in linear time
-    order = np.lexsort(words.T)
-    words = words[order]
-    first = np.ones(len(words), bool)
-    first[1:] = (words[1:] != words[:-1]).any(axis=1)
+    keys = packed.view(np.uint16)  # NumPy sorts 16-bit keys by radix, in linear time
+    order = np.lexsort(keys.T)
+    keys = keys[order]
+    first = np.ones(len(keys), bool)
+    first[1:] = (keys[1:] != keys[:-1]).any(axis=1)
     starts = np.flatnonzero(first)
-    return order, starts, np.diff(starts, append=len(words))
+    return order, starts, np.diff(starts, append=len(keys))

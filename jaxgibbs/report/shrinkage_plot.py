@@ -20,7 +20,7 @@ def plot_shrinkage(
     """Plot a table of groups with the columns size, sample_mean, mean, low and high."""
     from matplotlib.ticker import MaxNLocator
 
-    means, pulls = _style.panels(2, ax, height=3.2)
+    means, by_size = _style.panels(2, ax, height=3.2)
     raw, shrunk, sizes = (groups[name].to_numpy() for name in ("sample_mean", "mean", "size"))
     dot, faint = (22, 0.5) if len(groups) <= 30 else (9, 0.25)
     interval = f"{100 * prob:g}% interval"
@@ -33,16 +33,16 @@ def plot_shrinkage(
     _style.title(means, outcome, f"means of {len(groups):,} groups")
 
     shift = shrunk - raw
-    pulls.axhline(0, **GUIDE)
-    pulls.vlines(sizes, 0, shift, GREY, alpha=faint, lw=0.6)
-    pulls.scatter(sizes, shift, dot, BLUE, linewidths=0, zorder=3)
+    by_size.axhline(0, **GUIDE)
+    by_size.vlines(sizes, 0, shift, GREY, alpha=faint, lw=0.6)
+    by_size.scatter(sizes, shift, dot, BLUE, linewidths=0, zorder=3)
     for at in {int(np.argmin(shift)), int(np.argmax(shift))}:
         name, place = _style.label(groups.index[at], 18), (sizes[at], shift[at])
-        pulls.annotate(name, place, (4, -3), textcoords="offset points", size=7, color=INK)
+        by_size.annotate(name, place, (4, -3), textcoords="offset points", size=7, color=INK)
     if sizes.max() > 100 * sizes.min():
-        pulls.set_xscale("log")
+        by_size.set_xscale("log")
     else:
-        pulls.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    pulls.set(xlabel="Group size", ylabel="Posterior mean less sample mean")
-    _style.title(pulls, "Shrinkage by size")
-    return _style.finish([means, pulls], ax is None)
+        by_size.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    by_size.set(xlabel="Group size", ylabel="Posterior mean less sample mean")
+    _style.title(by_size, "Shrinkage by size")
+    return _style.finish([means, by_size], ax is None)

@@ -68,7 +68,7 @@ class RegressionFit(_FamilyFit):
         `data` holds new rows, whose covariates may have gaps; None stands for the fitted table.
         Outcomes in it are ignored. `seed` fixes the simulation; by default it is the fit's.
         """
-        from jaxgibbs.models.regression.completion import predict
+        from jaxgibbs.models.regression.prediction import predict
 
         problem, table = self._problem, self._posterior.table_for(data)
         if not (isinstance(prob, float) and 0 < prob < 1):

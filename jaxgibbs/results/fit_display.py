@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs import diagnostics
+from jaxgibbs.phrases import counted, listing
 from jaxgibbs.results.entries import axis_labels, distinct_entries, entry_name
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.summary import convergence_sentence, running_moments
-from jaxgibbs.tables.frames import listing
 
 MOST_ROWS = 200  # of any display, which gives each column a row up to here
 _FEWEST_ROWS = 12
@@ -55,7 +55,7 @@ def _sentences(posterior: Posterior) -> tuple[str, str, str]:
     thinned = f", {thinning:,} sweeps apart," if thinning > 1 else ""
     return (
         f"Fit of a {posterior.problem.description}.",
-        f"{chains:,} chain{'s' * (chains > 1)} x {draws:,} draw{'s' * (draws > 1)}{thinned} after "
+        f"{counted(chains, 'chain')} x {counted(draws, 'draw')}{thinned} after "
         f"{posterior.num_warmup:,} sweeps of warm-up, seed {posterior.seed}.",
         convergence_sentence(posterior),
     )

@@ -5,6 +5,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.phrases import counted
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.fit_display import MOST_ROWS, headline
 from jaxgibbs.spec.finishing import negative_warning
@@ -89,7 +90,7 @@ def _count_sentence(completions: Completions) -> str:
     m, table = len(completions.draws), completions.table
     filled = column_table(completions)["filled"].sum()
     return (
-        f"{m:,} imputation{'s' * (m > 1)} of {table.num_rows:,} x {table.num_columns:,} cells, of "
+        f"{counted(m, 'imputation')} of {table.num_rows:,} x {table.num_columns:,} cells, of "
         f"which {filled:,} are filled in; seed {completions.seed}."
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import checks_kinds
 from jaxgibbs.results import imputation_display
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.uncertainty import cell_table
@@ -98,6 +99,7 @@ class Imputations(CompletedTables[_Fit]):
 
     _completions: Completions
 
+    @checks_kinds
     def stacked(self, include_original: bool = False) -> pd.DataFrame:
         """Return all tables in one pandas frame, after the columns `.imp` and `.id`, both from 1.
 
@@ -109,6 +111,7 @@ class Imputations(CompletedTables[_Fit]):
             frames[number] = table if isinstance(table, pd.DataFrame) else _as_frame(table)
         return stack_tables(frames, self._completions.table.codebook)
 
+    @checks_kinds
     def write(
         self,
         path: str | os.PathLike[str],
@@ -127,7 +130,7 @@ class Imputations(CompletedTables[_Fit]):
             format: csv, csv2, tsv, whitespace, xlsx, parquet, feather, dta or sav, whatever the
                 ending.
         """
-        from jaxgibbs.tables.files import write_table
+        from jaxgibbs.io import write_table
 
         if mean and include_original:
             raise InputError(
@@ -138,6 +141,7 @@ class Imputations(CompletedTables[_Fit]):
             _describe(table, self._completions.table.codebook)
         write_table(table, path, format=format, safe_text=safe_text)
 
+    @checks_kinds
     def cells(self, prob: float = 0.95, num_draws: int = 400) -> pd.DataFrame:
         """Return each imputed cell's row, column, posterior mean, sd and interval (low, high).
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.engine.compiling import numerics
-from jaxgibbs.engine.model import key_words
+from jaxgibbs.engine.model import seeded_keys
 from jaxgibbs.errors import InputError
 from jaxgibbs.kernels.densities import draw_prior
 from jaxgibbs.kernels.variates import wrap_keys
@@ -56,11 +56,15 @@ def prior_predictive(posterior: Posterior, size: int, seed: int) -> pd.DataFrame
             f"The {problem.prior_name} prior is improper, so nothing can be drawn from it. Use the "
             "default prior, SemiConjugate or NormalInverseWishart."
         )
-    words, rng, rows = jax.numpy.asarray(key_words(seed, size)), np.random.default_rng(seed), []
+    key_data, rng, rows = (
+        jax.numpy.asarray(seeded_keys(seed, size)),
+        np.random.default_rng(seed),
+        [],
+    )
     step = max(_BATCH_VALUES // prior.scale.size, 1)
     with numerics():
         for start in range(0, size, step):
-            keys = wrap_keys(words[start : start + step])
+            keys = wrap_keys(key_data[start : start + step])
             theta, Sigma, _ = map(np.asarray, _draw_priors(keys, prior))
             rows.append(_normal_rows(theta, Sigma, rng))
     return _frame(problem.schema, problem.units.center + problem.units.scale * np.concatenate(rows))

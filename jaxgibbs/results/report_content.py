@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.io import atomic_path, check_writable
 from jaxgibbs.options import checks_kinds
+from jaxgibbs.phrases import counted
 from jaxgibbs.report import page
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.draw_plots import Plots
@@ -21,7 +23,6 @@ from jaxgibbs.results.imputation_plots import ImputationPlots
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.summary import convergence_sentence, convergence_warning, summary_table
 from jaxgibbs.tables import locate_columns
-from jaxgibbs.tables.files import atomic_path, check_writable
 from jaxgibbs.version import __version__
 
 _PARAMETERS_SHOWN = 10
@@ -141,7 +142,7 @@ def _methods(completions: Completions, missing: np.ndarray) -> str:
         f"Of {rows:,} rows, {incomplete:,} ({incomplete / rows:.1%}) lacked a value in at least "
         f"one of the {missing.shape[1]:,} modelled variables; {missing.mean():.1%} of those "
         "variables' values were missing.",
-        f"We drew {m:,} imputation{'s' * (m > 1)} from the posterior "
+        f"We drew {counted(m, 'imputation')} from the posterior "
         f"predictive distribution of a {_model_phrase(posterior)}, assuming that values were "
         "missing at random.",
     ]
@@ -169,7 +170,7 @@ def _methods(completions: Completions, missing: np.ndarray) -> str:
         sentences.append("Structurally missing values were left empty.")
     figures = f"largest R-hat {verdict.rhat:.3f}, smallest effective sample size {verdict.ess:,.0f}"
     sentences += [
-        f"The Gibbs sampler ran {options.num_chains:,} chain{'s' * (options.num_chains > 1)}, "
+        f"The Gibbs sampler ran {counted(options.num_chains, 'chain')}, "
         f"each for {posterior.num_warmup:,} sweeps of warm-up and "
         f"{posterior.run.num_draws * options.thinning:,} further sweeps, and "
         f"{'converged' if posterior.converged else 'did not converge'} "

@@ -12,12 +12,12 @@ from jaxgibbs.analysis.estimates import Estimates, from_results
 from jaxgibbs.analysis.formula_analyses import as_function
 from jaxgibbs.analysis.pooling import rubin
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.report.gap_plots import plot_tipping_point, tipping_points
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.spec.finishing import read_delta
 from jaxgibbs.tables import Table, cell_mask
 from jaxgibbs.tables.formula_text import same_term
-from jaxgibbs.tables.frames import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

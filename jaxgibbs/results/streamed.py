@@ -7,16 +7,17 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from jaxgibbs.io.large.destination import Destination
+from jaxgibbs.io.reading import read_frame
+from jaxgibbs.options import checks_kinds
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.imputations import Analysis, CompletedTables, Imputations
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.selection import independent_draws, mean_draws
-from jaxgibbs.streaming.completions import StreamedCompletions
 from jaxgibbs.streaming.first_pass import Surveyed
+from jaxgibbs.streaming.imputing import StreamedCompletions
 from jaxgibbs.streaming.planning import survey_new_rows
 from jaxgibbs.streaming.settings import StreamOptions
-from jaxgibbs.tables.files.reading import read_frame
-from jaxgibbs.tables.large.destination import Destination
 
 _Fit = TypeVar("_Fit")
 
@@ -62,6 +63,7 @@ class StreamedImputations(CompletedTables[_Fit]):
         """Yield one imputation a few rows at a time, as pandas frames."""
         return self._completions.batches(self._number(index))
 
+    @checks_kinds
     def write(
         self,
         path: str | os.PathLike,

@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Schema, Table
 from jaxgibbs.tables.covariates import covariate_labels
-from jaxgibbs.tables.frames import listing
 from jaxgibbs.tables.margins import TRANSFORM_RANGES
 from jaxgibbs.tables.measures import declared_measures
 from jaxgibbs.tables.schema import positions_of, schema_of, wanted_types

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec, by_position
 from jaxgibbs.spec.combinations import Traits, check_combinations
 from jaxgibbs.tables import (
@@ -21,7 +22,7 @@ from jaxgibbs.tables import (
     locate_columns,
 )
 from jaxgibbs.tables.encoding import GapPlaces, decode_cells
-from jaxgibbs.tables.frames import listing, unique_names
+from jaxgibbs.tables.frames import unique_names
 from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column
 
 Adjustment = tuple[np.ndarray, np.ndarray]

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec
 from jaxgibbs.tables import Column, Schema, Table, locate_columns
-from jaxgibbs.tables.cells import column_values, level_codes
-from jaxgibbs.tables.frames import PandasTable, listing
+from jaxgibbs.tables.column_values import column_values, level_codes
+from jaxgibbs.tables.frames import PandasTable
 
 _FEWEST_ROWS = 3
 

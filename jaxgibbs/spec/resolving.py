@@ -1,7 +1,7 @@
 """From a table and its options to the `Spec` that a model is set up from."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 from jaxgibbs import priors
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
+from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec, effective_columns, infer_types, read_columns
 from jaxgibbs.spec.combinations import Traits, check_combinations, option_traits
 from jaxgibbs.spec.finishing import Finishing
@@ -18,8 +19,8 @@ from jaxgibbs.spec.scales import fit_margins
 from jaxgibbs.tables import Column, Schema, Table, encode, table_warnings
 from jaxgibbs.tables.clusters import Clustering, fit_clustering
 from jaxgibbs.tables.covariates import Design, fit_design
-from jaxgibbs.tables.frames import listing
 from jaxgibbs.tables.margins import Margin
+from jaxgibbs.tables.missing_codes import unread_code_warnings
 
 STREAMED = {"stream": "`stream`"}
 
@@ -84,7 +85,10 @@ def resolve(
     spec = _resolve_columns(table, columns, options, traits)
     finishing = Finishing.from_options(table, spec.schema, spec.columns, options)
     check_combinations(traits | finishing.traits())
-    return replace(spec, finishing=finishing, warnings=(*spec.warnings, *_unfilled_times(spec)))
+    was_read = table.codebook.format or carried is not None  # then the reader has looked
+    codes = () if was_read else unread_code_warnings(spec.matrix, spec.names)
+    warnings = *spec.warnings, *codes, *_unfilled_times(spec)
+    return replace(spec, finishing=finishing, warnings=warnings)
 
 
 def column_traits(columns: Iterable[Column]) -> Traits:
@@ -165,7 +169,7 @@ def _unfilled_times(spec: Spec) -> list[str]:
     return [note] if names else []
 
 
-def _prior_traits(prior: Any) -> Mapping[str, str]:
+def _prior_traits(prior: Any) -> Traits:
     if not isinstance(prior, priors.Prior) or isinstance(prior, priors.HuangWand):
         return {}
     traits = ["fixed-scale prior"] + ["semi-conjugate prior"] * isinstance(

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.spec.columns import OPEN, ColumnSpec
-from jaxgibbs.tables.cells import column_numbers
 from jaxgibbs.tables.clocks import as_days
+from jaxgibbs.tables.column_values import column_numbers
 from jaxgibbs.tables.encoding import encode_column
 from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.margins import Margin, Transform, fit_scores, fit_transform

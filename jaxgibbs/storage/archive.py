@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs import models
-from jaxgibbs.engine.convergence import Convergence, Laggard
+from jaxgibbs.engine.convergence import Convergence, EntryVerdict
 from jaxgibbs.engine.moments import Moments
 from jaxgibbs.engine.run import Run
 from jaxgibbs.errors import InputError
-from jaxgibbs.models.records import TAGS
+from jaxgibbs.models.stored import TAGS
 from jaxgibbs.options import RunOptions
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.plan.standardise import Units
@@ -41,7 +41,7 @@ TAGS.update(
         RunOptions: "run options",
         Moments: "moments",
         Convergence: "convergence",
-        Laggard: "laggard",
+        EntryVerdict: "laggard",
         Plan: "plan",
         Units: "units",
         Canonical: "canonical prior",
@@ -56,7 +56,7 @@ def is_stored(value: Any) -> bool:
 
 def write_archive(path: str | os.PathLike, kind: str, content: Any) -> None:
     """Write stored records, arrays, tables and plain values, atomically."""
-    from jaxgibbs.tables.files import atomic_path
+    from jaxgibbs.io import atomic_path
 
     arrays: list[np.ndarray] = []
     manifest = {"format": FORMAT_VERSION, "kind": kind, "content": _encode(content, arrays)}

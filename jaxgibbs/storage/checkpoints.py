@@ -77,7 +77,7 @@ class Checkpoint:
             raise InputError(f"`checkpoint` lies in {self._folder.parent}, which is not a folder.")
 
     def _write(self, content: Any) -> None:
-        from jaxgibbs.tables.files import atomic_path
+        from jaxgibbs.io import atomic_path
 
         with suppress(OSError):  # writing then says what is wrong
             self._folder.mkdir(exist_ok=True)

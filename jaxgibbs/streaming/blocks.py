@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
+from jaxgibbs.io.large.excerpt import SomeRows
+from jaxgibbs.io.large.pieces import Reader
+from jaxgibbs.io.source import Log
 from jaxgibbs.models.problem import Draw, Problem
 from jaxgibbs.models.rows import Noise
 from jaxgibbs.spec.finishing import Finishing
 from jaxgibbs.tables import Schema, Table, as_table, column_numbers
-from jaxgibbs.tables.files.records import Log
-from jaxgibbs.tables.large.excerpt import SomeRows
-from jaxgibbs.tables.large.sources import Reader
 
 ORIGINAL, MEAN = -1, -2  # in place of an imputation's number
 

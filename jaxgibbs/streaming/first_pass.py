@@ -7,6 +7,7 @@ a decimal comma in a column that began with whole numbers, the pass is made agai
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,18 @@ import pyarrow as pa
 from jaxgibbs.engine.memory import format_bytes
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
+from jaxgibbs.io.columnar import to_frame
+from jaxgibbs.io.large.excerpt import Excerpt, SomeRows
+from jaxgibbs.io.large.pieces import LargeTable, Reader
+from jaxgibbs.io.markers import exempt_numbers
+from jaxgibbs.io.source import Log
 from jaxgibbs.options import RunOptions
 from jaxgibbs.plan.merging import Reduction, merge
 from jaxgibbs.storage.checkpoints import Checkpoint
 from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.streaming.survey import Planned, Survey, from_bytes, survey_piece, to_bytes
 from jaxgibbs.streaming.workers import Map, open_workers
-from jaxgibbs.tables.files.columnar import to_frame
-from jaxgibbs.tables.files.missing_codes import code_warnings
-from jaxgibbs.tables.files.records import Log
-from jaxgibbs.tables.large.excerpt import Excerpt, SomeRows
-from jaxgibbs.tables.large.sources import LargeTable, Reader
+from jaxgibbs.tables.missing_codes import code_warnings
 
 _HEAD_CELLS, _FEWEST_HEAD_ROWS, _MOST_HEAD_ROWS = 200_000, 200, 2000
 _MOST_ROWS = 2**32  # a row's number picks its noise
@@ -114,7 +116,8 @@ class _FirstPass:
             wanted, modelled = choose(rows, reader, True)
             if set(modelled) <= set(self.planned) and reader.read_alike(earlier, log):
                 self._save()
-                log.warnings += code_warnings(survey.tallies, self.table.options)
+                declared = partial(exempt_numbers, self.table.options)
+                log.warnings += code_warnings(survey.tallies, declared)
                 notes = dict.fromkeys([*self.table.log.notes, *survey.notes, *log.notes])
                 doubts = dict.fromkeys([*self.table.log.warnings, *survey.warnings, *log.warnings])
                 table = replace(self.table, reader=reader)

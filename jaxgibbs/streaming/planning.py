@@ -11,6 +11,10 @@ import pyarrow as pa
 
 from jaxgibbs.engine.memory import format_bytes
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.io.large import is_dask
+from jaxgibbs.io.large.excerpt import SomeRows
+from jaxgibbs.io.large.opening import estimate_cells
+from jaxgibbs.io.large.pieces import Reader, as_numbers
 from jaxgibbs.models.joint.problem import set_up
 from jaxgibbs.models.problem import Problem
 from jaxgibbs.options import ModelOptions, RunOptions
@@ -24,10 +28,6 @@ from jaxgibbs.streaming.first_pass import Surveyed, first_pass, head_frame
 from jaxgibbs.streaming.settings import StreamOptions, in_memory_bytes
 from jaxgibbs.streaming.survey import Planned
 from jaxgibbs.tables import column_numbers, locate_columns, table_warnings
-from jaxgibbs.tables.large import is_dask
-from jaxgibbs.tables.large.excerpt import SomeRows
-from jaxgibbs.tables.large.opening import estimate_cells
-from jaxgibbs.tables.large.sources import Reader, as_numbers
 
 _STAND_IN_ROWS_A_COLUMN = 6  # more than `table_warnings` needs to call a column well observed
 _STAND_IN_CELLS = 2_000_000

@@ -20,6 +20,7 @@ from pyarrow import parquet
 
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
+from jaxgibbs.io.large.destination import Destination
 from jaxgibbs.options import RunOptions
 from jaxgibbs.storage.archive import read_archive, write_archive
 from jaxgibbs.storage.checkpoints import check_origin, other_origin, unfinished_run
@@ -27,7 +28,6 @@ from jaxgibbs.storage.fingerprints import fingerprints
 from jaxgibbs.streaming.blocks import MEAN, Filler
 from jaxgibbs.streaming.first_pass import Surveyed
 from jaxgibbs.streaming.workers import open_workers
-from jaxgibbs.tables.large.destination import Destination
 
 _OPEN_FILES = 64
 

@@ -11,12 +11,12 @@ from jaxgibbs.cores import usable_cores
 from jaxgibbs.engine.memory import available_bytes
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import InputError
+from jaxgibbs.io import ReadOptions
+from jaxgibbs.io.large import is_dask
+from jaxgibbs.io.large.opening import estimate_cells, open_path
+from jaxgibbs.io.large.pieces import LargeTable
 from jaxgibbs.options import whole_number
 from jaxgibbs.storage.checkpoints import has_saved
-from jaxgibbs.tables.files import ReadOptions
-from jaxgibbs.tables.large import is_dask
-from jaxgibbs.tables.large.opening import estimate_cells, open_path
-from jaxgibbs.tables.large.sources import LargeTable
 
 _LEAST_BUDGET, _MOST_DEFAULT_BUDGET = 10**6, 12 * 2**30
 # Larger chunks are no faster, as they leave the cache.
@@ -91,7 +91,7 @@ class StreamOptions:
             with Progress(progress, "B") as bar:
                 scanned = partial(bar.update, "Finding the records")
                 return open_path(data, self.read_options, self.chunk_cells, scanned)
-        from jaxgibbs.tables.large.dask_frames import open_dask
+        from jaxgibbs.io.large.dask_frames import open_dask
 
         if self.stream is False:
             raise InputError(

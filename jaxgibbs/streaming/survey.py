@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from jaxgibbs.io.large.excerpt import Excerpt, SomeRows, Study
+from jaxgibbs.io.large.pieces import Reader
+from jaxgibbs.io.source import Log
 from jaxgibbs.plan.merging import Reduction, merge, reduce_columns
 from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.tables import column_numbers
-from jaxgibbs.tables.files.missing_codes import Tally
-from jaxgibbs.tables.files.records import Log
-from jaxgibbs.tables.large.excerpt import Excerpt, SomeRows, Study
-from jaxgibbs.tables.large.sources import Reader
 from jaxgibbs.tables.margins import Transform
+from jaxgibbs.tables.missing_codes import Tally
 
 Planned = Mapping[str, str | None]
 """The columns to plan, each with the name of its transform, if any."""

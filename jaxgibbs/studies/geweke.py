@@ -16,7 +16,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxgibbs.engine.compiling import numerics
-from jaxgibbs.engine.model import key_words
+from jaxgibbs.engine.model import seeded_keys
 from jaxgibbs.errors import InputError, NumericalError
 from jaxgibbs.kernels.variates import fold_in
 from jaxgibbs.models.custom.problem import as_arrays, observed_values, require_functions
@@ -92,8 +92,8 @@ def geweke(
             values["log_joint"] = model.log_joint(prior, state)
         return values
 
-    def replicate(words: Array) -> dict[str, Array]:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    def replicate(key_data: Array) -> dict[str, Array]:
+        key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
         def sweep(pair: tuple[Any, Any], number: Array) -> tuple[tuple[Any, Any], Any]:
             # The pair is measured both as simulated and, later, straight after a sweep.
@@ -110,8 +110,8 @@ def geweke(
     with numerics():
         prior = jax.tree.map(jnp.asarray, as_arrays(prior, "prior"))
         batch = jax.jit(jax.vmap(replicate))
-        words = key_words(seed, -(-count // _BATCH) * _BATCH).reshape(-1, _BATCH, 2)
-        parts = [jax.tree.map(np.asarray, batch(part)) for part in words]
+        key_data = seeded_keys(seed, -(-count // _BATCH) * _BATCH).reshape(-1, _BATCH, 2)
+        parts = [jax.tree.map(np.asarray, batch(part)) for part in key_data]
     values = {name: np.concatenate([part[name] for part in parts])[:count] for name in parts[0]}
     result = compare_pairs(values)
     if statistics is not None:  # which may be functions of the data alone

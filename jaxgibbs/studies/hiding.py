@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import checks_kinds, resolve_seed
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Schema, Table, as_table, encode, infer_schema
-from jaxgibbs.tables.frames import ArrayTable, listing
+from jaxgibbs.tables.frames import ArrayTable
 
 MECHANISMS = ("mcar", "mar", "mnar")
 _LOG_ODDS_PER_SD = 1.5

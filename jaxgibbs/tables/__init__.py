@@ -1,7 +1,7 @@
 """Tables in memory: snapshots, column types, and the trip to a float matrix and back."""
 
-from jaxgibbs.tables.cells import column_numbers
 from jaxgibbs.tables.checks import table_warnings
+from jaxgibbs.tables.column_values import column_numbers
 from jaxgibbs.tables.encoding import cell_mask, decode, encode, locate_columns
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import Table, as_table

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgibbs.tables.frames import listing
+from jaxgibbs.phrases import listing
 
 _SAMPLE_CELLS = 400_000  # dependence is searched for in about this many cells
 _BLOCK_ROWS = 8192

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.cells import column_values
+from jaxgibbs.tables.column_values import column_values
 from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.times import TimeKind, Times, read_times
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.cells import column_values, level_codes
+from jaxgibbs.tables.column_values import column_values, level_codes
 from jaxgibbs.tables.covariates import conditioned_position
 from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.schema import Column, Schema

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import limits
-from jaxgibbs.tables.cells import column_values
+from jaxgibbs.tables.column_values import column_values
 from jaxgibbs.tables.encoding import encode_column
 from jaxgibbs.tables.formula_text import parse, read_formula
 from jaxgibbs.tables.formulas import Formula, check_storable, evaluate
-from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.inference import declare_column, infer_column
 from jaxgibbs.tables.schema import CATEGORY_TYPES, Column, Schema
 

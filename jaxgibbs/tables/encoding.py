@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.cells import (
+from jaxgibbs.phrases import listing
+from jaxgibbs.tables.clocks import cells_like, column_days
+from jaxgibbs.tables.column_values import (
     column_numbers,
     column_values,
     is_marker,
     level_codes,
     parse_number,
 )
-from jaxgibbs.tables.clocks import cells_like, column_days
 from jaxgibbs.tables.filling import Fill
-from jaxgibbs.tables.frames import ArrayTable, Table, as_table, listing
+from jaxgibbs.tables.frames import ArrayTable, Table, as_table
 from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column, named_kinds
 from jaxgibbs.tables.schema import Column, Schema
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables.carrying import codebook_of
 from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.filling import (
@@ -223,13 +224,6 @@ def unique_names(labels: Iterable[Hashable]) -> tuple[str, ...]:
             name = f"{text}.{copies}"
         names[name] = None
     return tuple(names)
-
-
-def listing(items: Iterable, most: int = 10) -> str:
-    """Quote the first few items, for a message."""
-    items = list(items)
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(repr, items[:most])) + rest
 
 
 def _same_label(first: Any, second: Hashable) -> bool:

@@ -8,10 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import limits
-from jaxgibbs.tables.cells import Distinct, column_numbers, column_values, distinct, parse_number
 from jaxgibbs.tables.clocks import DATE_TEXT, Clock, column_days, find_clock
-from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.column_values import (
+    Distinct,
+    column_numbers,
+    column_values,
+    distinct,
+    parse_number,
+)
+from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.time_formats import is_time_format
 
 ColumnType = Literal[

@@ -52,7 +52,7 @@ class Scores:
     tied: bool  # whether a repeated value is an interval
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        edges, points = self._edges(), _mean_scores(self._edges(), self.counts)
+        edges, points = self.edges(), _mean_scores(self.edges(), self.counts)
         z = np.interp(values, self.values, points)
         if self.smooth:
             knots = self._knots()[1]
@@ -66,7 +66,7 @@ class Scores:
 
     def inverse(self, z: Any, xp: Any = np) -> Any:
         if not self.smooth:
-            return xp.asarray(self.values)[xp.searchsorted(self._edges()[1:-1], z)]
+            return xp.asarray(self.values)[xp.searchsorted(self.edges()[1:-1], z)]
         values, knots = self._knots()
         result = xp.interp(z, knots, values)
         result -= self._tail_distance(0, xp.maximum(knots[0] - z, 0), xp)
@@ -76,7 +76,7 @@ class Scores:
             return xp.clip(xp.round(result), np.ceil(low), np.floor(high)) + 0.0
         return xp.clip(result, low, high)
 
-    def _edges(self) -> np.ndarray:
+    def edges(self) -> np.ndarray:
         return _normal_quantiles(np.cumsum(np.append(0, self.counts)) / self.counts.sum())
 
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +123,7 @@ def fit_scores(
     sample = np.concatenate([observed, _stand_ins(observed, censored)])
     values, counts = np.unique(sample, return_counts=True)
     scores = Scores(values, counts, limits, smooth, not (sample % 1).any(), False)
-    edges = scores._edges()
+    edges = scores.edges()
     moments = -np.diff(np.where(np.isinf(edges), 0, edges) * _density(edges))
     within = moments + counts / len(sample) * (1 - _mean_scores(edges, counts) ** 2)
     tied = bool(within[counts > 1].sum() > _TOLERATED_LOSS)

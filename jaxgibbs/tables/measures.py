@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.tables import limits
-from jaxgibbs.tables.cells import column_numbers
+from jaxgibbs.tables.column_values import column_numbers
 from jaxgibbs.tables.frames import Table
 
 _FEW_LEVELS = 10

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables.codebook import Codebook
-from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.frames import Table
 
 ANY_KIND = "declared"
 

@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import limits
 from jaxgibbs.tables.clocks import Clock
-from jaxgibbs.tables.frames import Table, listing
+from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.inference import (
     TIME_REASON,
     ColumnType,

@@ -3,10 +3,8 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
-from jaxgibbs.api.modelling import set_up
 from jaxgibbs.engine.devices import place
-from jaxgibbs.options import ModelOptions
-from jaxgibbs.tables import as_table
+from tests.problems import problem_of, spec_of
 from tests.tolerances import assert_mean
 
 SLOPES = {"up": 2.0, "down": -2.0, "flat": 0.0}
@@ -73,8 +71,10 @@ def test_a_group_may_lack_levels_and_columns():
     }
     frame = pd.concat([pd.DataFrame(men), pd.DataFrame(women)], ignore_index=True)
     frame = frame.mask(generator.random(frame.shape) < 0.2).assign(sex=[1] * 40 + [2] * 40)
-    with pytest.warns(jg.DataWarning, match="Where 'sex' is 1: Column 'weeks' has no observed"):
-        problem, _ = set_up(as_table(frame), ModelOptions(by="sex"))
+    assert "Where 'sex' is 1: Column 'weeks' has no observed" in str(
+        spec_of(frame, by="sex").warnings
+    )
+    problem = problem_of(frame, by="sex")
     assert problem.columns == ["colour[green]", "colour[red]", "pregnant", "weeks", "colour"]
     assert problem.absent["theta"].sum(axis=1).tolist() == [4, 1]
 
@@ -107,14 +107,13 @@ def test_many_groups_share_a_few_compiled_bodies():
     group = np.repeat(np.arange(60), generator.integers(30, 600, 60))
     values = generator.normal(size=(len(group), 3))
     values[generator.random(values.shape) < 0.15] = np.nan
-    problem, _ = set_up(as_table(np.column_stack([values, group])), ModelOptions(by=3))
+    problem = problem_of(np.column_stack([values, group]), by=3)
     assert len(problem.sampler(place("cpu", 4), np.dtype(float)).model.models) <= 2
 
 
 def test_censoring_intervals_follow_their_rows(frame):
     limits = frame.x.sort_index() + 10
-    options = ModelOptions(by="group", censored={"y": (limits, None)})
-    for part in set_up(as_table(frame), options)[0].parts:
+    for part in problem_of(frame, by="group", censored={"y": (limits, None)}).parts:
         x, y = part.rows.matrix.T
         np.testing.assert_array_equal(
             part.rows.censored[1][0], np.where(np.isnan(y), x + 10, np.nan)

@@ -1,7 +1,5 @@
 """The coupled chains, and the bound that their meeting times give."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -17,6 +15,7 @@ from jaxgibbs.engine.model import Sampler
 from jaxgibbs.engine.run import Run, run
 from jaxgibbs.models.joint import collapsed, coupled
 from jaxgibbs.options import RunOptions
+from tests.problems import as_on_a_gpu
 from tests.tolerances import assert_same_mean
 
 START = np.array([0.0, 3.0]), np.eye(2)
@@ -116,7 +115,7 @@ def test_the_density_is_that_of_the_draws(overrelaxation):
 
 
 def test_the_coupled_sweep_lowers_for_cuda():
-    layout = place(None, 8)._replace(devices=(SimpleNamespace(platform="gpu"),))
+    layout = as_on_a_gpu(8)
     single = read_numbers(table(200, 20), ()).problem(None, 0.6).sampler(layout, np.dtype(float))
     data = coupled.Data(single.data, np.int32(1), None, np.float64(coupled.REACH))
 

@@ -48,7 +48,7 @@ rng = np.random.default_rng(0)
 table = np.where(rng.random((5000, 4)) < 0.1, np.nan, rng.normal(size=(5000, 4)))
 saving = {"checkpoint": sys.argv[1], "checkpoint_every": 0, "resume": True}
 fit = jg.sample(table, num_warmup=5, num_samples=5, **saving)
-print(fit.draws["theta"].sum(), fit._problem.plan.grams.tobytes().hex())
+print(fit.draws["theta"].sum(), fit._posterior.problem.plan.grams.tobytes().hex())
 """
     (draws, grams), (resumed, other_grams) = (
         subprocess.check_output(

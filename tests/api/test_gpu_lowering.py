@@ -3,27 +3,25 @@
 import re
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
-from jaxgibbs.api.modelling import set_up
-from jaxgibbs.engine import chunk
+from jaxgibbs.engine import chunk, devices
 from jaxgibbs.engine.compiling import numerics
-from jaxgibbs.engine.devices import Placement
-from jaxgibbs.models import row_imputer
 from jaxgibbs.models.joint import collapsed
 from jaxgibbs.models.regression import problem as regression
+from jaxgibbs.models.rows import normal_rows
 from jaxgibbs.models.small import hierarchical_problem as hierarchical
-from jaxgibbs.options import ModelOptions
-from jaxgibbs.plan.layout import choose_layout
+from jaxgibbs.plan.layout import Layout, choose_layout, make_buckets
+from jaxgibbs.strategy import ACCELERATOR, CPU
 from jaxgibbs.studies.workloads import Workload
 from jaxgibbs.tables import as_table
 from tests.formats.large import cases
 from tests.formats.samples import table
+from tests.problems import as_on_a_gpu, problem_of
 
 MATRIX = Workload("", 2000, 20, 0.15).matrix()
 CHAINS = 8
@@ -40,9 +38,9 @@ def assert_fit_for_a_gpu(text):
     assert all("[HIGHEST, HIGHEST]" in line for line in products)
 
 
-def arguments_for(on_cpu, dtype):
-    problem, _ = set_up(as_table(MATRIX), ModelOptions())
-    layout = choose_layout(*MATRIX.shape, CHAINS, on_cpu)._replace(chains=CHAINS)
+def arguments_for(strategy, dtype):
+    problem = problem_of(MATRIX)
+    layout = choose_layout(*MATRIX.shape, CHAINS, strategy)._replace(chains=CHAINS)
     prior = collapsed.Prior(problem.prior, 0.0)
     prior, data = collapsed.prepare(
         problem.plan, prior, *problem.units, layout, np.dtype(dtype), 0.5
@@ -52,7 +50,7 @@ def arguments_for(on_cpu, dtype):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_whole_sampler_lowers_for_cuda(dtype):
-    arguments, start = arguments_for(False, dtype), partial(chunk.start, collapsed)
+    arguments, start = arguments_for(ACCELERATOR, dtype), partial(chunk.start, collapsed)
     advance = partial(chunk.advance, chunk.Functions(collapsed, ()))
     with numerics():
         assert_fit_for_a_gpu(for_cuda(start, *arguments))
@@ -62,7 +60,7 @@ def test_the_whole_sampler_lowers_for_cuda(dtype):
     assert_fit_for_a_gpu(text)
     kind = f"f{dtype[-2:]}"
     assert re.search(rf"dot_general.*x{kind}>", text)
-    for bucket in arguments[2].batched:  # one factorisation serves a whole tile of every chain
+    for bucket in arguments[2].buckets:  # one factorisation serves a whole tile of every chain
         tiles, slots, rows = bucket.columns.shape
         row_bytes = (np.dtype(dtype).itemsize + 2) * 21 + 2 * slots + 16  # as the manual says
         assert sum(part.nbytes for part in bucket[:-1]) == tiles * rows * row_bytes
@@ -76,25 +74,28 @@ def test_the_whole_sampler_lowers_for_cuda(dtype):
 
 def test_imputing_lowers_for_cuda():
     rows = np.column_stack([np.ones(len(MATRIX)), MATRIX])
-    batched, tiles, *_ = row_imputer.make_blocks(rows, np.arange(len(rows)), 1, on_cpu=False)[0]
-    arguments = np.zeros(2, np.uint32), tiles, np.eye(20), np.zeros((1, 20)), np.array(1.0)
+    layout = Layout(ACCELERATOR, 1, 0)
+    _, tiles = next(make_buckets(rows, np.arange(len(rows)), 1, layout, float))
+    arguments = jax.random.key(0), tiles, np.eye(20), np.zeros((1, 20)), np.array(1.0)
     with numerics():
-        assert_fit_for_a_gpu(for_cuda(partial(row_imputer.draw_block, batched), *arguments))
+        assert_fit_for_a_gpu(for_cuda(normal_rows, *arguments))
 
 
 def test_the_gpus_strategy_makes_the_same_sweep_as_the_cpus():
-    def first_sweep(words, prior, data):
-        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    def first_sweep(key_data, prior, data):
+        keys = jax.random.wrap_key_data(key_data, impl="threefry2x32")
         return collapsed.step(keys, prior, data, collapsed.init(keys, prior, data))
 
     with numerics():
-        cpu, gpu = (jax.jit(first_sweep)(*arguments_for(on, "float64")) for on in (True, False))
+        cpu, gpu = (
+            jax.jit(first_sweep)(*arguments_for(on, "float64")) for on in (CPU, ACCELERATOR)
+        )
         for ours, theirs in zip(cpu, gpu, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 def model_of(*columns, **options):
-    return lambda frame: set_up(as_table(frame[list(columns)]), ModelOptions(**options))
+    return lambda frame: [problem_of(frame[list(columns)], **options)]
 
 
 OTHER_MODELS = {
@@ -111,7 +112,7 @@ OTHER_MODELS = {
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", OTHER_MODELS)
 def test_every_other_model_lowers_for_cuda_and_stays_in_float32(name):
-    gpu = Placement((SimpleNamespace(platform="gpu"),), 1, CHAINS)
+    gpu = as_on_a_gpu(CHAINS)
     sampler = OTHER_MODELS[name](table())[0].sampler(gpu, np.dtype("float32"))
     arguments = np.zeros((sampler.group or CHAINS, 2), np.uint32), sampler.prior, sampler.data
     advance = partial(chunk.advance, chunk.Functions(sampler.model, ()))
@@ -129,15 +130,13 @@ def test_every_other_model_lowers_for_cuda_and_stays_in_float32(name):
 def test_other_models_draw_alike_by_the_gpus_strategy(name, monkeypatch, tmp_path):
     """Noise goes by a row's number, so other tiles and solvers change only the rounding."""
     folder, asked = Path(cases.__file__).parents[1] / "v1/large", []
-    arrange = latent_setup.arrange
 
     def run():
         fit = cases.fit_of(folder, name, tmp_path, num_warmup=2, num_samples=2)
         return fit, fit.impute(1, seed=1)[0]
 
     cpu, cpu_table = run()
-    monkeypatch.setattr(Placement, "on_cpu", property(lambda _: asked.append(True) or False))
-    monkeypatch.setattr(latent_setup, "arrange", lambda seen, _, *more: arrange(seen, False, *more))
+    monkeypatch.setattr(devices, "strategy_for", lambda _: asked.append(True) or ACCELERATOR)
     gpu, gpu_table = run()
     assert asked
     for value, draws in cpu.draws.items():

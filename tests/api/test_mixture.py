@@ -8,8 +8,9 @@ import pytest
 from scipy import special, stats
 
 import jaxgibbs as jg
+from jaxgibbs.models.rows import Noise
 from jaxgibbs.results.selection import spread_draws
-from jaxgibbs.tables import as_table
+from tests.problems import rows_for
 from tests.tolerances import assert_mean
 
 THETA = np.array([[10.0, 500.0], [14.0, 900.0]])
@@ -65,9 +66,9 @@ def test_chains_that_switch_labels_agree_once_relabelled():
     y = np.random.default_rng(2).normal(size=(12, 2)) + np.repeat([[0], [3]], 6, axis=0)
     options = {"num_chains": 16, "num_warmup": 500, "num_samples": 500, "seed": 1}
     fit = jg.mixture(y, 2, keep="moments", **options)
-    raw = fit._run.states["theta"][:, 0]
+    raw = fit._posterior.run.states["theta"][:, 0]
     assert 0 < np.count_nonzero(raw[:, 0] < raw[:, 1]) < 16
-    means = fit._run.moments["theta"].mean[:, :, 0]
+    means = fit._posterior.run.moments["theta"].mean[:, :, 0]
     assert (means[:, 0] + 0.5 < means[:, 1]).all()
     assert fit.converged
     second = fit.membership()[1]
@@ -89,20 +90,22 @@ def test_membership_integrates_the_gaps_out(frame):
     with pytest.warns(jg.ConvergenceWarning):
         short = jg.mixture(frame, 2, num_warmup=20, num_samples=5, seed=1)
     rows = NEW_ROWS[["a", "b"]].to_numpy()
-    exact = [[exact_chances(draw, row) for row in rows] for draw in spread_draws(short, 20)]
+    exact = [
+        [exact_chances(draw, row) for row in rows] for draw in spread_draws(short._posterior, 20)
+    ]
     np.testing.assert_allclose(short.membership(NEW_ROWS), np.mean(exact, axis=0), rtol=1e-8)
 
 
 def test_imputations_follow_the_conditional_mixture(fit):
-    draw = spread_draws(fit, 1)[0]
+    draw = spread_draws(fit._posterior, 1)[0]
     (a, b), Sigma = draw["theta"].T, draw["Sigma"]
     chances = exact_chances(draw, np.array([12, np.nan]))
     slopes = Sigma[:, 0, 1] / Sigma[:, 0, 0]
     means, sds = b + slopes * (12 - a), np.sqrt(Sigma[:, 1, 1] - slopes * Sigma[:, 0, 1])
-    imputer = fit._problem.imputer(as_table(NEW_ROWS.iloc[[0] * 250]), None)
-    cells = np.concatenate([imputer.draw(draw, 0, number) for number in range(20)])
+    problem, rows = rows_for(fit, NEW_ROWS.iloc[[0] * 250])
+    cells = np.concatenate([problem.complete(draw, rows, Noise(0, number)) for number in range(20)])
     assert stats.kstest(cells, lambda x: stats.norm.cdf(x[:, None], means, sds) @ chances)[1] > 1e-3
-    np.testing.assert_allclose(imputer.mean([draw], 0), chances @ means)
+    np.testing.assert_allclose(problem.means([draw], rows, 0), chances @ means)
 
 
 def test_components_is_an_option_of_sample_and_survives_saving(frame, fit, tmp_path):

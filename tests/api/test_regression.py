@@ -7,8 +7,10 @@ from scipy import stats
 import jaxgibbs as jg
 from jaxgibbs.models.regression.linear import features
 from jaxgibbs.models.regression.terms import make_terms
+from jaxgibbs.models.rows import Noise
 from jaxgibbs.results.selection import spread_draws
 from jaxgibbs.tables import as_table
+from tests.problems import rows_for
 from tests.tolerances import assert_mean, assert_same_mean
 
 LONG = {"num_warmup": 100, "num_samples": 2500, "seed": 1}
@@ -157,17 +159,17 @@ def test_squares_and_interactions_of_incomplete_covariates_are_recovered(curved)
 
 def test_imputations_find_both_roots_of_a_square_in_their_right_shares(curved):
     fit = curved[1]
-    draw, x, u, y = spread_draws(fit, 1)[0], np.linspace(-4, 6, 20001), -2.0, 1.5
+    draw, x, u, y = spread_draws(fit._posterior, 1)[0], np.linspace(-4, 6, 20001), -2.0, 1.5
     mean = draw["beta"] @ np.array([x**0, x, u + 0 * x, x**2, x * u])
     joint = stats.multivariate_normal(draw["theta"], draw["Sigma"])
     density = joint.pdf(np.column_stack([x, u + 0 * x])) * stats.norm.pdf(y, mean, draw["sigma"])
     density /= density.sum()
     assert 0.1 < density[x > 1.3].sum() < 0.9
     rows = pd.DataFrame({"y": [y] * 4000, "x": np.nan, "u": [u] * 3999 + [np.nan]})
-    imputer = fit._problem.imputer(as_table(rows), None)
-    cells = imputer.draw(draw, 0, 0)[:-2]
+    problem, rows = rows_for(fit, rows)
+    cells = problem.complete(draw, rows, Noise(0, 0))[:-2]
     assert stats.kstest(cells, lambda at: np.interp(at, x, density.cumsum()))[1] > 1e-3
-    means = imputer.mean([draw], 0)[:-2]
+    means = np.array([problem.complete(draw, rows, Noise(1, 0, 0.0))[:-2]])[0]
     assert abs(means.mean() - density @ x) < 4 * means.std() / len(means) ** 0.5
 
 

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxgibbs as jg
+from jaxgibbs.models.rows import Noise
 from jaxgibbs.priors import Hierarchical, TwoGroups
-from jaxgibbs.tables import as_table
+from tests.problems import rows_for
 from tests.tolerances import assert_mean, assert_quantiles
 
 WINGS = np.array([1.64, 1.70, 1.72, 1.74, 1.82, 1.82, 1.82, 1.90, 2.08])
@@ -145,9 +146,9 @@ def test_gaps_are_filled_from_their_groups(table, fit):
     expected = [draws["theta"][..., 3].mean(), *[draws["mu"].mean()] * 3]
     np.testing.assert_allclose(imputations.mean()["score"], expected, atol=4 * 2 / 400**0.5)
 
-    imputer = fit._problem.imputer(as_table(rows), None)
+    problem, rows = rows_for(fit, rows)
     parameters = {"mu": 10.0, "tau": 2.0, "sigma": 1.0, "theta": np.arange(5.0)}
-    values = np.array([imputer.draw(parameters, 0, number) for number in range(2000)])
+    values = np.array([problem.complete(parameters, rows, Noise(0, k)) for k in range(2000)])
     covariance = [[1, 0, 0, 0], [0, 5, 4, 0], [0, 4, 5, 0], [0, 0, 0, 5]]
     np.testing.assert_allclose(values.mean(axis=0), [3, 10, 10, 10], atol=4 * (5 / 2000) ** 0.5)
     np.testing.assert_allclose(np.cov(values.T), covariance, atol=4 * 5 * (2 / 2000) ** 0.5)

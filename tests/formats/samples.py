@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import jaxgibbs as jg
+from jaxgibbs.io.large.destination import Destination
 from jaxgibbs.storage.archive import FORMAT_VERSION
-from jaxgibbs.tables.large.destination import Destination
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "seed": 1}
 CHECKPOINTS = ("normal", "latent", "streamed")

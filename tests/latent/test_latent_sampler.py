@@ -9,12 +9,15 @@ from scipy import stats
 from jaxgibbs import priors
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.kernels import truncated
+from jaxgibbs.models.joint.latent import levels
 from jaxgibbs.models.joint.latent import preparation as latent_setup
 from jaxgibbs.models.joint.latent import simulation as latent_simulation
 from jaxgibbs.models.joint.latent import sweep as latent
 from jaxgibbs.models.joint.latent.ordering import Order, Variable
 from jaxgibbs.models.joint.latent.preparation import Observations, Spreads
+from jaxgibbs.models.joint.latent.tiling import KEPT
 from jaxgibbs.plan.standardise import Units
+from jaxgibbs.strategy import ACCELERATOR, CPU
 from jaxgibbs.studies.geweke import geweke
 
 INTERVALS = np.array(
@@ -38,12 +41,12 @@ def test_truncated_variates_have_the_exact_quantiles(dtype, tolerance):
         np.testing.assert_allclose(shares, u, atol=tolerance)
 
 
-def model(variables, order, covariates, dtype=np.float64, on_cpu=True, **clusters):
+def model(variables, order, covariates, dtype=np.float64, strategy=CPU, **clusters):
     seen = Observations(variables, order, covariates, np.arange(len(covariates)), **clusters)
     p, r = len(variables), covariates.shape[1]
     units = Units(np.zeros(p), np.ones(p))
     base = priors.canonical(priors.HuangWand(1.5, floor=0.02), *units, 1, np.ones(p), range(p))
-    arranged, spreads = latent_setup.arrange(seen, on_cpu), Spreads(1.0, 0.7, 0.5, 1.0)
+    arranged, spreads = latent_setup.arrange(seen, strategy), Spreads(1.0, 0.7, 0.5, 1.0)
     return latent_setup.prepare(seen, arranged, base, spreads, units, np.eye(r), 0.7, dtype)
 
 
@@ -94,10 +97,12 @@ def statistics(prior, data, state):
     return values
 
 
-@pytest.mark.parametrize("on_cpu", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "strategy", [CPU, pytest.param(ACCELERATOR, marks=pytest.mark.slow)], ids=["cpu", "gpu"]
+)
 @pytest.mark.parametrize("build", [flat_model, clustered_model])
-def test_the_sweep_keeps_the_joint_distribution(build, on_cpu):
-    prior, design = build(on_cpu=on_cpu)
+def test_the_sweep_keeps_the_joint_distribution(build, strategy):
+    prior, design = build(strategy=strategy)
     result = geweke(latent_simulation, prior, design, num_replicates=2000, statistics=statistics)
     assert result.passed, result
     # Standing still keeps any law, and `geweke` does not ask given statistics to move.
@@ -109,7 +114,7 @@ def unknown_cells(level):
     cells, roles = level.cells, level.roles
     unknown = np.zeros(level.start.shape, bool)
     own = unknown[:, -len(level.parameter_blocks.first) :]
-    own[:, roles.exact] = cells.gap_slots >= 0
+    own[:, roles.exact] = cells.gaps.slots >= 0
     own[:, roles.sided] = cells.sides != KEPT
     own[:, roles.bounded] = cells.lower != cells.upper
     own &= np.arange(own.shape[1])[:, None] < roles.depths[cells.stage][:, None, None]
@@ -124,7 +129,7 @@ def test_a_sweep_moves_every_unknown_cell_and_no_known_one():
         before, step = jax.jit(latent.init)(key, prior, data), jax.jit(latent.step)
         after = step(jax.random.key(1), prior, data, before)
         # Thresholds carry latents along, so the cells' own update is tried too.
-        drawn = jax.jit(latent_level.draw_cells)(key, data.rows, before.rows, None)[0]
+        drawn = jax.jit(levels.draw_cells)(key, data.rows, before.rows, None)[0]
     for level in (after.rows, drawn):
         moved = np.asarray(level.rows) != np.asarray(before.rows.rows)
         np.testing.assert_array_equal(moved, unknown_cells(data.rows))
@@ -133,7 +138,7 @@ def test_a_sweep_moves_every_unknown_cell_and_no_known_one():
 @pytest.mark.parametrize("build", [flat_model, clustered_model])
 def test_the_sweep_lowers_for_cuda_in_float32(build):
     """`jax.export` refuses a program with a host callback."""
-    prior, data = build(dtype=np.float32, on_cpu=False)
+    prior, data = build(dtype=np.float32, strategy=ACCELERATOR)
     with numerics():
         key = jax.random.key(0)
         state = jax.eval_shape(latent.init, key, prior, data)

@@ -6,11 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxgibbs as jg
-from jaxgibbs.api.modelling import set_up
-from jaxgibbs.models.joint.transformed import TransformedProblem
-from jaxgibbs.options import ModelOptions
-from jaxgibbs.tables import as_table
+from jaxgibbs.models.joint.problem import TransformedProblem
 from jaxgibbs.tables.margins import fit_scores
+from tests.problems import problem_of, spec_of
 
 RUN = {"num_chains": 2, "num_warmup": 100, "num_samples": 400, "seed": 1}
 NO_CENSORING = np.empty((2, 0))
@@ -56,7 +54,7 @@ def test_empirical_imputations_are_observed_values_and_patterns_collapse():
     data = pd.DataFrame({"x": x**3, "y": pd.array(np.round(1000 * np.exp(z)), "Int64")})
     data.loc[rng.random(500) < 0.3, "y"] = pd.NA
     imputations = jg.impute(data, 5, types="empirical", **RUN)
-    assert isinstance(imputations.fit._problem, TransformedProblem)
+    assert isinstance(imputations.fit._posterior.problem, TransformedProblem)
     assert imputations[0]["y"].dtype == "Int64"
     assert imputations[0]["y"].isin(data["y"].dropna()).all()
     assert imputations[0].corr("spearman").iloc[0, 1] == pytest.approx(0.68, abs=0.08)
@@ -154,8 +152,12 @@ def test_a_formula_keeps_its_knots_and_levels_for_new_rows(curved, tmp_path):
 
 def test_dependent_covariates_are_left_out_with_a_warning(curved):
     data = curved[0].assign(age=2020 - curved[0]["birth year"])
-    with pytest.warns(jg.DataWarning, match="'age' of `covariates` are constant, or combinations"):
-        problem, _ = set_up(as_table(data), ModelOptions(covariates=["birth year", "age"]))
+    options = {"covariates": ["birth year", "age"]}
+    assert (
+        "'age' of `covariates` are constant, or combinations"
+        in spec_of(data, **options).warnings[0]
+    )
+    problem = problem_of(data, **options)
     assert problem.labels["covariate"] == ("birth year",)
 
 

@@ -25,7 +25,7 @@ def test_values_are_valid_and_the_verdict_is_honest(shared_data, name, cap):
         data = jg.read_table(shared_data / name)
         imputations = jg.impute(data, m=1, seed=1, max_sweeps=cap)
         completed, fit = imputations[0], imputations.fit
-    for column in fit._problem.schema.modelled:
+    for column in fit._posterior.problem.schema.modelled:
         before, after = data[column.name], completed[column.name]
         assert after.notna().all()
         assert (after[before.notna()] == before.dropna()).all()

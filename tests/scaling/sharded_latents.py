@@ -13,7 +13,10 @@ frame["a"] = pd.cut(frame["a"], [-9, -0.5, 0.5, 9], labels=["low", "mid", "high"
 options = {"seed": 1, "num_warmup": 10, "num_chains": 2, "cluster": "school"}
 alone = jg.sample(frame, num_samples=30, device="cpu:0", **options)
 sharded = jg.sample(frame, num_samples=20, shard="rows", **options).extend(10)
-assert sharded._run.states["rows.rows"].ndim == alone._run.states["rows.rows"].ndim + 1
+assert (
+    sharded._posterior.run.states["rows.rows"].ndim
+    == alone._posterior.run.states["rows.rows"].ndim + 1
+)
 for name, draws in alone.draws.items():
     error = np.abs(sharded.draws[name] - draws)
     assert (error <= 1e-7 * draws.std(axis=(0, 1)) + 1e-13).all(), name

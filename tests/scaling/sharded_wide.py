@@ -14,5 +14,8 @@ options = {"seed": 1, "num_chains": 1, "num_warmup": 3, "num_samples": 8}
 alone = jg.sample(matrix, device="cpu:0", **options)
 running._SHARDED_BYTES = 2**20
 sharded = jg.sample(matrix, **options)
-assert len(running._lay_out(sharded._problem, sharded._options)[0].row_devices) == 4
+assert (
+    len(running._lay_out(sharded._posterior.problem, sharded._posterior.options)[0].row_devices)
+    == 4
+)
 np.testing.assert_allclose(sharded.draws["Sigma"], alone.draws["Sigma"], rtol=0, atol=1e-9)

@@ -49,7 +49,7 @@ def stop(process, folder, pattern, how=signal.SIGKILL):
 
 
 def saved(path):
-    return read_archive(path, "checkpoint")["content"]
+    return read_archive(path, "checkpoint")[0]["content"]
 
 
 @pytest.mark.slow

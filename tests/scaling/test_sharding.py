@@ -17,6 +17,7 @@ from jaxgibbs.engine.sites import sharded_programs
 from jaxgibbs.kernels.shards import ROW_AXIS
 from jaxgibbs.models.joint import collapsed
 from jaxgibbs.plan.layout import choose_layout
+from jaxgibbs.strategy import ACCELERATOR
 from tests.machine import host_name_is_loopback
 from tests.scaling.tables import RUN, numbers
 
@@ -62,8 +63,8 @@ def test_two_hosts_both_get_the_draws_of_one(alone, tmp_path):
 
 
 def gpu_arguments(fit):
-    problem = fit._problem
-    layout = choose_layout(problem.plan.num_rows, 4, 2, on_cpu=False)
+    problem = fit._posterior.problem
+    layout = choose_layout(problem.plan.num_rows, 4, 2, ACCELERATOR)
     prior = collapsed.Prior(problem.prior, 0.0)
     return collapsed.prepare(problem.plan, prior, *problem.units, layout, np.dtype(float))
 
@@ -73,7 +74,7 @@ def test_the_shares_of_a_gpu_layout_hold_every_row_once(alone):
     shares = [collapsed.shard(data, index, 3) for index in range(3)]
 
     def rows(parts):
-        tiles = [bucket for part in parts for bucket in part.batched]
+        tiles = [bucket for part in parts for bucket in part.buckets]
         return sorted(np.concatenate([bucket.numbers[bucket.counts > 0] for bucket in tiles]))
 
     assert rows(shares) == rows([data]) == list(range(len(rows([data]))))

@@ -48,8 +48,8 @@ def test_merged_chunks_give_the_plan_of_the_whole(seed, cuts, drop):
 
 
 def test_the_posterior_is_that_of_the_in_memory_run(streamed, in_memory):
-    assert len(streamed._surveyed.table.pieces) > 5
-    assert streamed.fit._problem.schema == in_memory.fit._problem.schema
+    assert len(streamed._completions.surveyed.table.pieces) > 5
+    assert streamed.fit._posterior.problem.schema == in_memory.fit._posterior.problem.schema
     for name, draws in in_memory.fit.draws.items():
         error = np.abs(streamed.fit.draws[name] - draws) / draws.std(axis=(0, 1))
         assert error.max() < 1e-5
@@ -74,7 +74,7 @@ def test_observed_cells_keep_their_bits_and_types(streamed):
 
 def test_imputations_do_not_depend_on_the_chunks(path, streamed):
     whole = jg.impute(path, m=3, stream=True, **RUN)
-    assert len(whole._surveyed.table.pieces) == 1
+    assert len(whole._completions.surveyed.table.pieces) == 1
     assert_same_tables(whole[2], streamed[2])
 
 

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgibbs as jg
+from jaxgibbs.io import ReadOptions, read_source
+from jaxgibbs.io.columnar import to_frame
+from jaxgibbs.io.source import Log
 from jaxgibbs.options import RunOptions
 from jaxgibbs.streaming.first_pass import first_pass
 from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.tables import as_table, infer_schema
-from jaxgibbs.tables.files import ReadOptions, read_source
-from jaxgibbs.tables.files.columnar import to_frame
-from jaxgibbs.tables.files.records import Log
 from tests.scaling.tables import RUN, assert_same_tables, table
 
 ROWS, LATE = 3000, 2700  # the head is the first piece, far above the late rows

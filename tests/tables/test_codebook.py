@@ -10,10 +10,9 @@ import pytest
 from pandas.io.stata import StataReader
 
 from jaxgibbs.errors import DataWarning, InputError
-from jaxgibbs.options import ModelOptions
-from jaxgibbs.tables import as_table, cell_mask, infer_schema, table_from_record, table_to_record
-from jaxgibbs.tables.files import read_table, write_table
-from jaxgibbs.tables.measures import declared_measures
+from jaxgibbs.io import read_table, write_table
+from jaxgibbs.tables import as_table, cell_mask, table_from_record, table_to_record
+from tests.problems import spec_of
 
 pytestmark = pytest.mark.filterwarnings("error::jaxgibbs.errors.DataWarning")
 
@@ -219,7 +218,7 @@ def test_a_measure_level_sets_the_type_where_the_values_agree(tmp_path):
     table = as_table(read_table(path))
 
     def types(**options):
-        schema = infer_schema(table, measures=declared_measures(table, ModelOptions(**options)))
+        schema = spec_of(table, **options).schema
         return [column.type for column in schema.columns]
 
     assert types() == ["nominal", "ordinal", "continuous", "continuous"]

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
+from jaxgibbs.io import ReadOptions, read_source
 from jaxgibbs.streaming.settings import StreamOptions
-from jaxgibbs.tables.files import ReadOptions, read_source
 
 
 @pytest.fixture

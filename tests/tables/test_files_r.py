@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.files import ReadOptions, read_source
+from jaxgibbs.io import ReadOptions, read_source
 
 FILES = Path(__file__).with_name("r_files")
 

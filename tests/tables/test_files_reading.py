@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.io import ReadOptions, read_source, read_table
 from jaxgibbs.tables import as_table, infer_schema
-from jaxgibbs.tables.files import ReadOptions, read_source, read_table
 
 CLEAN = "name,height,count\nZoë,1.5,12\nBo,,7\nCy,-0.25,\nDi,1234.5,3\n"
 HEADER, BODY = CLEAN.split("\n", 1)

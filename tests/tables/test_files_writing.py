@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.io import atomic_path, check_output, read_source, write_table
+from jaxgibbs.io.spelling import is_word
 from jaxgibbs.results.imputations import stack_tables
 from jaxgibbs.tables import as_table
-from jaxgibbs.tables.files import atomic_path, check_output, read_source, write_table
-from jaxgibbs.tables.files.spelling import is_word
 
 FORMATS = ["csv", "csv2", "tsv", "whitespace", "xlsx", "parquet", "feather", "dta", "sav"]
 # Stata keeps the floats above 8.9e307 for its missing values.

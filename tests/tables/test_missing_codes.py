@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 
 import jaxgibbs as jg
+from jaxgibbs import read_table
+from jaxgibbs.io import ReadOptions, read_source
 from jaxgibbs.options import RunOptions
 from jaxgibbs.streaming.first_pass import first_pass
 from jaxgibbs.streaming.settings import StreamOptions
-from jaxgibbs.tables.files import ReadOptions, read_source
-from jaxgibbs.tables.files.missing_codes import code_warnings, tally_frame
+from jaxgibbs.tables.missing_codes import code_warnings, tally_frame
+from tests.problems import spec_of
 
 ROWS = 400
 RNG = np.random.default_rng(0)
@@ -24,7 +26,7 @@ def coded(values, codes, share=0.1):
 
 
 def found(**columns):
-    warnings = code_warnings(tally_frame(pd.DataFrame(columns)), ReadOptions())
+    warnings = code_warnings(tally_frame(pd.DataFrame(columns)), lambda _: set())
     return {float(w.split()[0]): re.findall(r"'(\w+)'", w) for w in warnings}
 
 
@@ -97,3 +99,15 @@ def test_a_streamed_file_warns_alike(tmp_path, suffix):
 def test_a_frame_is_told_a_remedy_in_python():
     (warning,) = code_warnings(tally_frame(pd.DataFrame({0: coded(AGE, [-200])})), None)
     assert "data.replace(-200, float('nan'))" in warning
+
+
+def test_a_table_in_memory_is_warned_of_once_and_a_read_one_not_again(tmp_path):
+    values = np.random.default_rng(0).normal(10, 2, (20_000, 2)).round(1)
+    values[::7, 1] = -200
+    frame = pd.DataFrame(values, columns=["a", "b"])
+    (warning,) = spec_of(frame).warnings
+    assert "-200 looks like a code" in warning
+    assert "2,858 cells in 'b'" in warning
+    frame.to_csv(path := tmp_path / "sensor.csv", index=False)
+    with pytest.warns(UserWarning, match="--na=-200"):
+        assert spec_of(read_table(path)).warnings == ()

@@ -11,8 +11,8 @@ import pytest
 from pyarrow import parquet
 
 from jaxgibbs.errors import DataWarning, InputError
+from jaxgibbs.io import read_table, write_table
 from jaxgibbs.tables import Schema, as_table, decode, encode, infer_schema
-from jaxgibbs.tables.files import read_table, write_table
 
 DAY, MOMENT = dt.date(1500, 3, 2), dt.datetime(1955, 3, 2, 10, 30, 15)
 SPSS_1960 = 11_903_760_000

@@ -73,6 +73,11 @@ class Update:
     _likelihood: Likelihood = field(kw_only=True)
 
     @property
+    def data(self) -> Any:
+        """The data as the model read them."""
+        return self._likelihood.data
+
+    @property
     def marginals(self) -> dict[str, Distribution]:
         """The posterior of each parameter alone, by name."""
         return _marginals(self._likelihood, self.posterior)
@@ -222,8 +227,7 @@ def compare(
 def _check_same_data(updates: list[Update]) -> None:
     if not all(isinstance(result, Update) for result in updates):
         raise InputError("Give results of the model functions, such as conjugate.binomial(...).")
-    first, *others = (result._likelihood for result in updates)
-    if not all(np.array_equal(first.data, other.data) for other in others):
+    if not all(np.array_equal(updates[0].data, other.data) for other in updates):
         raise InputError("These results rest on different data. Compare priors on the same data.")
 
 

@@ -18,7 +18,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.models.custom.sweep import Sweep
 from jaxgibbs.models.custom.updates import conformed
 from jaxgibbs.models.problem import Description, Problem
-from jaxgibbs.models.records import stored
+from jaxgibbs.models.stored import stored
 
 
 # It is equal to itself alone, so each run traces the user's functions anew: they may read globals

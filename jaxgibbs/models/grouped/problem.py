@@ -14,8 +14,8 @@ from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.models.grouped.sweep import Grouped, GroupOrder, Stack
 from jaxgibbs.models.problem import Description, Draw, Problem
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Noise, Rows
+from jaxgibbs.models.stored import stored
 from jaxgibbs.spec.groups import Groups
 from jaxgibbs.tables import Column, Schema
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxgibbs.models.joint.latent.ordering import Variable
 from jaxgibbs.models.problem import Draw, Problem
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Rows, content_numbers
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.standardise import Units, observed_units
 from jaxgibbs.priors import HuangWand
 from jaxgibbs.spec.resolving import Spec

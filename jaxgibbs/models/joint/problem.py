@@ -19,8 +19,8 @@ from jaxgibbs.models.joint.coding import (
     slope_sd,
 )
 from jaxgibbs.models.problem import Description, Draw, Problem
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Noise, Rows, TiledRows, finite_cells, normal_rows
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.plan.patterns import Plan, group_rows, make_plan
 from jaxgibbs.plan.standardise import Units, design_rows

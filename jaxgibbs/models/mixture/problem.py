@@ -15,8 +15,8 @@ from jaxgibbs.kernels.parameters import root_of
 from jaxgibbs.models.mixture import sweep
 from jaxgibbs.models.mixture.mode_search import Modes, find_modes
 from jaxgibbs.models.problem import Description, Draw, Problem
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Noise, Rows, TiledRows
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.layout import rounded_depth
 from jaxgibbs.plan.standardise import Units, design_rows, observed_units, standardised_prior
 from jaxgibbs.spec.resolving import Spec

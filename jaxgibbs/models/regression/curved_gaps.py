@@ -41,8 +41,8 @@ class Tangent(NamedTuple):
 
     def draw(self, normals: Array) -> Array:
         """Turn standard normals (1 + S, n) into a draw from that density; zeros give its mode."""
-        pull = (self.misfit(normals[1:]) - normals[0]) / self.spread
-        return normals[1:] + self.slope * pull[..., None, :]
+        step = (self.misfit(normals[1:]) - normals[0]) / self.spread
+        return normals[1:] + self.slope * step[..., None, :]
 
 
 def row_noise(key: Array, number: Any, rows: Rows) -> tuple[Array, Array]:

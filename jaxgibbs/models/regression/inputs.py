@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Table, column_numbers
-from jaxgibbs.tables.cells import column_values, parse_number
+from jaxgibbs.tables.column_values import column_values, parse_number
 from jaxgibbs.tables.formula_text import Sides, columns_of
 from jaxgibbs.tables.formulas import check_storable
-from jaxgibbs.tables.frames import listing
 
 _MOST_LEVELS = 1000
 

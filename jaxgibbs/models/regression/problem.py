@@ -13,11 +13,12 @@ from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler, StateOrder
 from jaxgibbs.models.joint import collapsed
 from jaxgibbs.models.problem import Description, Draw, Problem
-from jaxgibbs.models.records import stored
-from jaxgibbs.models.regression import completion, scaled_priors, sweep
+from jaxgibbs.models.regression import prediction as completion
+from jaxgibbs.models.regression import scaled_priors, sweep
 from jaxgibbs.models.regression.linear import Conjugate
 from jaxgibbs.models.regression.terms import Inputs, Terms, make_terms
 from jaxgibbs.models.rows import Noise, Rows, TiledRows, content_numbers
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.layout import choose_layout
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.tables import Schema, Table, infer_schema, table_warnings

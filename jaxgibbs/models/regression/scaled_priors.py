@@ -9,8 +9,8 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.models.regression.linear import Conjugate, features
 from jaxgibbs.models.regression.sweep import Scales
 from jaxgibbs.models.regression.terms import Terms
+from jaxgibbs.phrases import listing
 from jaxgibbs.priors.regression import Penalty, as_penalty
-from jaxgibbs.tables.frames import listing
 
 _DEPENDENT = 1e-11  # the share of a term's length, left by the earlier ones, that counts as none
 _LEAST_VARIANCE = 1e-13  # of the residuals, as a share of the outcome's: keeps an exact fit proper

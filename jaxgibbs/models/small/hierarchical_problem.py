@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.problem import Draw
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Noise, Rows
 from jaxgibbs.models.small import many_groups
 from jaxgibbs.models.small.problem import (
@@ -20,9 +19,10 @@ from jaxgibbs.models.small.problem import (
     spread,
     summarise,
 )
+from jaxgibbs.models.stored import stored
 from jaxgibbs.priors.groups import Hierarchical
 from jaxgibbs.tables import Table, column_numbers, infer_schema, locate_columns
-from jaxgibbs.tables.cells import column_values, level_codes, parse_number
+from jaxgibbs.tables.column_values import column_values, level_codes, parse_number
 
 
 @stored("hierarchical problem")

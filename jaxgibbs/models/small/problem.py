@@ -11,10 +11,10 @@ from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.problem import Description, Problem
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.small import many_groups, one_group, two_groups
 from jaxgibbs.models.small.one_column import Data
 from jaxgibbs.models.small.scalar import Location, Spread
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.standardise import observed_units
 from jaxgibbs.priors import HuangWand
 from jaxgibbs.tables import Schema

@@ -44,8 +44,8 @@ def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     shift = 2 * u * v * (first + second) + belief * (u * (first - guess) + v * (second + guess))
     total = belief + u + v
     mu = scalar.draw_location(key_mu, prior.mu, precision / total, shift / total)
-    pull = u * (first - mu) + v * (mu - second)
-    delta = scalar.draw_location(key_delta, prior.delta, u + v, pull)
+    linear = u * (first - mu) + v * (mu - second)
+    delta = scalar.draw_location(key_delta, prior.delta, u + v, linear)
     residuals = one_column.residuals(data, _means(mu, delta))
     sigma = scalar.draw_spread(key_sigma, prior.sigma, state.sigma, residuals)
     return State(mu, delta, sigma, residuals)

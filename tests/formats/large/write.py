@@ -24,8 +24,8 @@ import jaxgibbs as jg
 from jaxgibbs import cli
 from jaxgibbs.engine import chains
 from jaxgibbs.engine.progress import Progress
+from jaxgibbs.io.large.destination import Destination
 from jaxgibbs.storage.archive import FORMAT_VERSION
-from jaxgibbs.tables.large.destination import Destination
 from tests.formats.large import cases, measures
 
 FOLDER = Path(__file__).parents[1] / f"v{FORMAT_VERSION}" / "large"

@@ -112,8 +112,8 @@ def draw_stretch(
     linear = jnp.sum(slopes * centred, axis=1) - 2 * half_t_rates
     linear -= jnp.sum(means * dot(ridges * factor[:r2], root.T), axis=0)
     quadratic = within[:, -p:] * dot(centred * sums[0], centred.T) + jnp.diag(2 * half_t_rates)
-    pulls = (means[:, :, None] * root[None] * jnp.sqrt(ridges)[:, None]).transpose(1, 0, 2)
-    quadratic += dot(pulls.reshape(p, -1), pulls.reshape(p, -1).T)
+    penalty = (means[:, :, None] * root[None] * jnp.sqrt(ridges)[:, None]).transpose(1, 0, 2)
+    quadratic += dot(penalty.reshape(p, -1), penalty.reshape(p, -1).T)
     penalty = floor * jnp.sum(upper_factor[-p:] ** 2, axis=1) / 2
     noise = variates.normal(key, (p,), dtype)
     tolerance = -jnp.log(variates.uniform_at(key, 2, variates.positions((p,)), dtype))

@@ -49,11 +49,11 @@ def edge_table(level: Level, state: LevelState) -> Array:
 
 
 def draw_cells(
-    key: Array, level: Level, state: LevelState, pulls: Array | None, with_grams: bool = True
+    key: Array, level: Level, state: LevelState, weighted: Array | None, with_grams: bool = True
 ) -> tuple[LevelState, Array, Array | None]:
     """Draw the unknown cells. Also returns each stage's Gram matrix and each cluster's sums (d, C).
 
-    `pulls` (p, C) is Omega times each cluster's intercepts, or None without clusters.
+    `weighted` (p, C) is Omega times each cluster's intercepts, or None without clusters.
     """
     d, dtype = len(state.factor), state.factor.dtype
 
@@ -68,17 +68,22 @@ def draw_cells(
 
     empty = (
         jnp.zeros((len(level.roles.depths), d, d), dtype),
-        None if pulls is None else jnp.zeros((pulls.shape[1], d), dtype),
+        None if weighted is None else jnp.zeros((weighted.shape[1], d), dtype),
     )
     rows, (grams, sums) = unknown_cells.draw_cells(
-        key, level.cells, level.roles, edge_table(level, state), state.factor, pulls,
+        key, level.cells, level.roles, edge_table(level, state), state.factor, weighted,
         state.rows, add, empty,
     )  # fmt: skip
     return state._replace(rows=rows), grams, None if sums is None else sums.T
 
 
 def draw_thresholds(
-    key: Array, precision: Array, level: Level, state: LevelState, pulls: Array | None, total: Total
+    key: Array,
+    precision: Array,
+    level: Level,
+    state: LevelState,
+    weighted: Array | None,
+    total: Total,
 ) -> LevelState:
     """Move each ordinal column's thresholds, and stretch its latents along."""
     count, width = state.edges.shape
@@ -103,8 +108,8 @@ def draw_thresholds(
         def add(number: Array, sums: Array) -> Array:
             _, v, codes, seen = latents(number, rows)
             own = take(weights, take(cells.stage, number))
-            pull = None if pulls is None else pulls[:, take(cells.clusters, number)]
-            offset, precision = unknown_cells.conditional(own, pull, take(rows, number), j)
+            omega_u = None if weighted is None else weighted[:, take(cells.clusters, number)]
+            offset, precision = unknown_cells.conditional(own, omega_u, take(rows, number), j)
             member = seen & (codes == np.arange(width - 1)[:, None])
             return sums + thresholds.level_sums(member, v, jnp.where(seen, offset, 0), precision)
 

@@ -16,8 +16,8 @@ from jaxgibbs.models.joint.latent.completion import LatentRows, free_of_batch
 from jaxgibbs.models.joint.latent.ordering import Order, Variable, choose_order
 from jaxgibbs.models.joint.latent.preparation import Observations, Spreads
 from jaxgibbs.models.problem import Description, Draw, average
-from jaxgibbs.models.records import stored
 from jaxgibbs.models.rows import Noise, Rows
+from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.standardise import standardised_prior
 from jaxgibbs.spec.resolving import Spec
 from jaxgibbs.tables import Table

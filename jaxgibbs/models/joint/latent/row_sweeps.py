@@ -32,11 +32,11 @@ def complete(
         return moved._replace(clusters=moved.upper._replace(rows=rows))
 
     def once(number: Array, now: State) -> State:
-        keys, pulls = (
+        keys, weighted = (
             variates.split(variates.fold_in(key, number + 1), 3),
-            sweep.cluster_pulls(now),
+            sweep.weighted_intercepts(now),
         )
-        rows, _, sums = levels.draw_cells(keys[0], data.rows, now.rows, pulls, with_grams=False)
+        rows, _, sums = levels.draw_cells(keys[0], data.rows, now.rows, weighted, with_grams=False)
         now = now._replace(rows=rows)
         if data.clusters is None or sums is None:
             return now

@@ -84,9 +84,9 @@ def init(key: Array, prior: Prior, data: Data) -> State:
 def step(key: Array, prior: Prior, data: Data, state: State) -> State:
     """Draw thresholds, unknown cells, the clusters' intercepts, and each level's (B, Sigma)."""
     keys, precision = variates.split(key, 8), prior.threshold_precision
-    pulls = cluster_pulls(state)
-    rows = levels.draw_thresholds(keys[0], precision, data.rows, state.rows, pulls, shards.total)
-    rows, grams, sums = levels.draw_cells(keys[1], data.rows, rows, pulls)
+    weighted = weighted_intercepts(state)
+    rows = levels.draw_thresholds(keys[0], precision, data.rows, state.rows, weighted, shards.total)
+    rows, grams, sums = levels.draw_cells(keys[1], data.rows, rows, weighted)
     (grams, sums), upper = shards.total((grams, sums)), None
     if prior.clusters is not None and sums is not None:
         state = draw_intercepts(keys[3], data, state._replace(rows=rows), sums)
@@ -118,7 +118,7 @@ def cluster_intercepts(state: State) -> Array:
     return levels.flat_rows(state.upper)[-state.rows.factor.shape[1] :]
 
 
-def cluster_pulls(state: State) -> Array | None:
+def weighted_intercepts(state: State) -> Array | None:
     """Return Omega u (p, C), or None without clusters."""
     if state.clusters is None:
         return None

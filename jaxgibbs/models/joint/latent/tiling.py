@@ -1,4 +1,4 @@
-"""Lay out rows of exact, censored and categorical cells for `kernels.latent_cells`."""
+"""Lay out rows of exact, censored and categorical cells for `unknown_cells`."""
 
 from collections.abc import Sequence
 from statistics import NormalDist

@@ -33,11 +33,12 @@ def stage_weights(factor: Array, depths: Array) -> Array:
 
 def draw_cells(
     key: Array, cells: Cells, roles: Roles, edges: Array, factor: Array,
-    pulls: Array | None, rows: Array, summarise: Callable[[Any, Cells, Array], Any], summary: Any,
+    weighted: Array | None, rows: Array, summarise: Callable[[Any, Cells, Array], Any],
+    summary: Any,
 ) -> tuple[Array, Any]:  # fmt: skip
     """Draw the unknown cells of `rows` (N, d, T), and fold `summarise` over the tiles.
 
-    If the rows of cluster c are shifted by u_c, then `pulls` (p, clusters) holds Omega u.
+    If the rows of cluster c are shifted by u_c, then `weighted` (p, clusters) holds Omega u.
     """
     weights, keys = stage_weights(factor, roles.depths), split(key, 4)
     work = missing.workspace(cells.gaps, 1, rows.dtype)
@@ -45,32 +46,42 @@ def draw_cells(
     def visit(number: Array, carry: tuple) -> tuple:
         rows, work, summary = carry
         tile = tile_at(cells, number)
-        pull = None if pulls is None else pulls.at[:, tile.clusters].get(mode="promise_in_bounds")
+        omega_u = (
+            None
+            if weighted is None
+            else weighted.at[:, tile.clusters].get(mode="promise_in_bounds")
+        )
         own, row = take(weights, tile.stage), take(rows, number)
         if len(roles.exact):
-            row, work = _draw_gaps(keys[0], tile, roles, own, pull, row, work)
+            row, work = _draw_gaps(keys[0], tile, roles, own, omega_u, row, work)
         if len(roles.bounded):
-            row = _draw_bounded(keys[1], tile, roles, edges, own, pull, row)
+            row = _draw_bounded(keys[1], tile, roles, edges, own, omega_u, row)
         if len(roles.sided):
-            row = _draw_sided(keys[2], tile, roles, own, pull, row)
+            row = _draw_sided(keys[2], tile, roles, own, omega_u, row)
         if len(roles.nominal):
-            row = _shift_nominal(keys[3], tile, roles, own, pull, row)
+            row = _shift_nominal(keys[3], tile, roles, own, omega_u, row)
         return put(rows, row, number), work, summarise(summary, tile, row)
 
     rows, _, summary = lax.fori_loop(np.int32(0), cells.gaps.used, visit, (rows, work, summary))
     return rows, summary
 
 
-def conditional(weights: Array, pull: Array | None, row: Array, j: Array) -> tuple[Array, Array]:
+def conditional(weights: Array, omega_u: Array | None, row: Array, j: Array) -> tuple[Array, Array]:
     """Return z_j minus its conditional mean (T,), and its precision, for a tile (d, T)."""
     own = take(weights, j)
     precision = take(own, len(row) - len(weights) + j)
     slope = lax.dot(own, row, precision="highest")
-    return (slope if pull is None else slope - take(pull, j)) / precision, precision
+    return (slope if omega_u is None else slope - take(omega_u, j)) / precision, precision
 
 
 def _draw_gaps(
-    key: Array, tile: Cells, roles: Roles, weights: Array, pull: Array | None, row: Array, work: Any
+    key: Array,
+    tile: Cells,
+    roles: Roles,
+    weights: Array,
+    omega_u: Array | None,
+    row: Array,
+    work: Any,
 ) -> tuple[Array, Any]:
     """Add to the gaps a step with their conditional precision, whose shift is the gradient."""
     places = len(row) - len(weights) + roles.exact
@@ -80,7 +91,7 @@ def _draw_gaps(
     def draw(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         row, work = carry
         shift = -lax.dot(own, row, precision="highest")
-        shift = shift if pull is None else shift + pull[roles.exact]
+        shift = shift if omega_u is None else shift + omega_u[roles.exact]
         work = missing.solve(tile.gaps, own[:, places, None], shift[..., None], noise, work)
         steps = missing.fill(jnp.zeros_like(shift), tile.gaps.slots[1:], work.vector)[..., 0]
 
@@ -93,14 +104,14 @@ def _draw_gaps(
 
 
 def _draw_bounded(
-    key: Array, tile: Cells, roles: Roles, edges: Array, weights: Array, pull: Array | None,
+    key: Array, tile: Cells, roles: Roles, edges: Array, weights: Array, omega_u: Array | None,
     row: Array,
 ) -> Array:  # fmt: skip
     first = len(row) - len(weights)
 
     def draw(i: Array, row: Array) -> Array:
         j, places = take(roles.bounded, i), (take(tile.lower, i), take(tile.upper, i))
-        offset, precision = conditional(weights, pull, row, j)
+        offset, precision = conditional(weights, omega_u, row, j)
         old, root = take(row, first + j), jnp.sqrt(precision)
         lower, upper = (edges.at[at].get(mode="promise_in_bounds") for at in places)
         mean, uniform = old - offset, uniform_at(key, i, tile.gaps.numbers, row.dtype)
@@ -112,14 +123,14 @@ def _draw_bounded(
 
 
 def _draw_sided(
-    key: Array, tile: Cells, roles: Roles, weights: Array, pull: Array | None, row: Array
+    key: Array, tile: Cells, roles: Roles, weights: Array, omega_u: Array | None, row: Array
 ) -> Array:
     """The level seen has the largest latent, so each is bounded by the largest of the others."""
     first, width = len(row) - len(weights), roles.rivals.shape[1]
 
     def draw(i: Array, row: Array) -> Array:
         j, side = take(roles.sided, i), take(tile.sides, i)
-        offset, precision = conditional(weights, pull, row, j)
+        offset, precision = conditional(weights, omega_u, row, j)
         old, root = take(row, first + j), jnp.sqrt(precision)
         near = lax.dynamic_slice_in_dim(row, take(roles.rivals_start, i), width)
         limit = jnp.where(take(roles.rivals, i)[:, None], near, 0).max(axis=0, initial=0)
@@ -132,7 +143,7 @@ def _draw_sided(
 
 
 def _shift_nominal(
-    key: Array, tile: Cells, roles: Roles, weights: Array, pull: Array | None, row: Array
+    key: Array, tile: Cells, roles: Roles, weights: Array, omega_u: Array | None, row: Array
 ) -> Array:
     """Shift all the latents of a nominal column together; the largest must keep its sign.
 
@@ -150,8 +161,8 @@ def _shift_nominal(
         direction = lax.dynamic_update_slice_in_dim(direction, members.astype(row.dtype), start, 0)
         own = lax.dot(direction[first:], weights, precision="highest")
         slope = lax.dot(own, row, precision="highest")
-        if pull is not None:
-            slope -= lax.dot(direction[first:], pull, precision="highest")
+        if omega_u is not None:
+            slope -= lax.dot(direction[first:], omega_u, precision="highest")
         spread = lax.rsqrt(jnp.sum(own * direction))
         near, mean = lax.dynamic_slice_in_dim(row, start, width), -slope * spread**2
         largest = jnp.where(members[:, None], near, -np.inf).max(axis=0)

@@ -1,0 +1,61 @@
+"""`jaxgibbs impute` for a table that is streamed."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxgibbs.api.sampling import sample_streamed
+from jaxgibbs.cli.model_options import ModelFlags
+from jaxgibbs.cli.printing import fit_lines, say, shortened
+from jaxgibbs.engine.convergence import CONVERGED
+from jaxgibbs.io.large.destination import Destination
+from jaxgibbs.options import ModelOptions, RunOptions, whole_number
+from jaxgibbs.phrases import counted
+from jaxgibbs.results.streamed import streamed_completions
+from jaxgibbs.storage.checkpoints import unfinished_run
+from jaxgibbs.streaming.settings import StreamOptions
+from jaxgibbs.streaming.workers import open_client
+from jaxgibbs.tables import Schema
+
+
+def impute_streamed(
+    file: str,
+    destination: Destination,
+    m: int,
+    shape: dict[str, bool],
+    model_flags: ModelFlags,
+    run_options: dict[str, Any],
+    settings: StreamOptions,
+) -> None:
+    """`shape` holds the flags that say what is written: mean, cells_only, include_original."""
+    options, m = RunOptions(**run_options), whole_number("m", m, 1)
+    if destination.partial.exists() and not options.resume:
+        raise unfinished_run(destination.partial)
+
+    def model(head: pd.DataFrame) -> ModelOptions:
+        return ModelOptions(**model_flags.keywords(head, settings.read_options.text))
+
+    with open_client(settings) as client:  # one cluster for both passes
+        settings = replace(settings, workers=None, scheduler=client)
+        posterior = sample_streamed(file, model, options, settings, CONVERGED)
+        assert posterior.streamed is not None
+        say(*fit_lines(file, posterior.streamed.notes, posterior))
+        completions = streamed_completions(posterior, posterior.streamed, m, posterior.seed)
+        completions.write(destination, **shape, resume=options.resume)
+    made = "posterior means" if shape["mean"] else f"{counted(m, 'imputation')}"
+    cells = "the imputed cells of " if shape["cells_only"] else ""
+    folder = "the Parquet folder " if destination.format == "parquet" else ""
+    say(
+        _filled_line(posterior.problem.schema),
+        f"Streamed the table in two passes. Wrote {cells}{made} to {folder}{destination.path}.",
+    )
+
+
+def _filled_line(schema: Schema) -> str:
+    left = [
+        c for c in schema.columns if c.num_missing and not (c.is_modelled or c.type == "constant")
+    ]
+    gaps = sum(column.num_missing for column in schema.columns)
+    line = f"Filled {gaps - sum(c.num_missing for c in left):,} of {gaps:,} missing cells."
+    return f"{line} Left missing: {shortened([c.name for c in left])}." if left else line
