@@ -4,6 +4,7 @@ import importlib
 import inspect
 import os
 import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 __all__ = ["ConvergenceWarning", "DataWarning", "InputError", "NumericalError"]
@@ -33,6 +34,11 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_each(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

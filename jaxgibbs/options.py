@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.phrases import listing
 
 SEED_FILE = "seed.txt"  # in a checkpoint's folder
 
@@ -107,10 +108,6 @@ _KINDS = {
     **{name: _Kind(f"a dict, as in {x}", _is_dict, _as_nothing) for name, x in _DICTS.items()},
     **dict.fromkeys(["exclude", "covariates", "columns"], _COLUMNS),
     **dict.fromkeys(["prob", "fraction", "max_panels", "max_pairs", "max_patterns"], _NUMBER),
-    **dict.fromkeys(
-        ["mechanism", "method", "interval", "start", "shard"],
-        _Kind("one of its choices, as text", _of(str | None)),
-    ),
     "types": _Kind(
         "a dict, as in {'pain': 'ordinal'}",
         lambda x: _is_dict(x) or isinstance(x, str),
@@ -192,10 +189,7 @@ class RunOptions:
     def __post_init__(self) -> None:
         _check_fields(self)
         self._check_scaling()
-        if self.start not in (None, "mode"):
-            raise InputError(
-                f"`start` is {self.start!r}. Give 'mode', or None for scattered starts."
-            )
+        check_choice("start", self.start, ("mode", None))
         checked = {
             "num_chains": whole_number("num_chains", self.num_chains, 1),
             "thinning": whole_number("thinning", self.thinning, 1),
@@ -230,8 +224,7 @@ class RunOptions:
         return {f"`{name}`": getattr(self, name) for name in _SHAPING_OPTIONS}
 
     def _check_scaling(self) -> None:
-        if self.shard not in (None, "chains", "rows"):
-            raise InputError(f"`shard` is {self.shard!r}. Give 'chains', 'rows' or None.")
+        check_choice("shard", self.shard, ("chains", "rows", None))
         if not (isinstance(self.checkpoint_every, Real) and self.checkpoint_every >= 0):
             raise InputError(f"`checkpoint_every` is {self.checkpoint_every!r}. Give seconds.")
         if self.checkpoint is None:
@@ -298,6 +291,18 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"`{name}` is {value!r}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def share(name: str, value: Any) -> float:
+    """Return an option that must lie strictly between 0 and 1."""
+    if not (_is_number(value) and 0 < value < 1):
+        raise InputError(f"`{name}` is {value!r}. Give a share between 0 and 1.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str | None]) -> None:
+    if not (isinstance(value, str | None) and value in choices):
+        raise InputError(f"`{name}` is {value!r}. Choose from {listing(choices)}.")
 
 
 def resolve_seed(seed: Any) -> int:

@@ -1,4 +1,4 @@
-"""Lists and counts, as messages word them."""
+"""Lists, counts and users' text, as messages word them."""
 
 from collections.abc import Iterable
 
@@ -14,3 +14,8 @@ def listing(items: Iterable[object], most: int = 10, quoted: bool = True) -> str
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def printable(text: str) -> str:
+    """Keep a table's line breaks and terminal codes from acting on the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -10,6 +12,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+QUICK_COMPILING = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+)
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +46,14 @@ def cli(capfd):
     return run
 
 
+def compile_quickly():
+    """Halve the time of compiling, which is most of a test's, unless this XLA lacks a flag."""
+    flags = {"XLA_FLAGS": f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"}
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    if not subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode:
+        os.environ.update(flags)
+
+
 def pytest_configure(config):
     """Let workers and child processes share compiled programs, and keep out of the user's cache."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -47,3 +62,6 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     os.environ["JAXGIBBS_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    # The slow tests compile as users do.
+    if config.option.markexpr == "not slow" and not hasattr(config, "workerinput"):
+        compile_quickly()

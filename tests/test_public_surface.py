@@ -8,8 +8,6 @@ import pytest
 import jaxgibbs as jg
 from tests.public_surface import breaks, broken, parsed, recorded, surface
 
-ONLY_IN_PROSE = {"distance"}  # of CouplingBound.warmup; nothing may be added here
-
 
 def shown_as_code(text):
     """Return the names in a page's code blocks, less their comments, and between its backticks."""
@@ -33,7 +31,7 @@ def test_the_manual_shows_every_public_name_argument_and_flag_as_code():
     assert all(getattr(jg, name).__doc__ for name in jg.__all__)
     pages = Path(__file__).parents[1].glob("docs/**/*.md")
     shown = set().union(*(shown_as_code(page.read_text()) for page in pages))
-    assert sorted({*jg.__all__, *public_words()} - shown - ONLY_IN_PROSE) == []
+    assert sorted({*jg.__all__, *public_words()} - shown) == []
 
 
 def test_prose_and_comments_do_not_count_as_code():

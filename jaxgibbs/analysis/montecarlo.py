@@ -6,7 +6,6 @@ NumPyro distribution, or anything with its `sample` and `log_prob`. They work un
 """
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array, lax, random
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.forking import refuse_if_forked
+from jaxgibbs.options import whole_number
 
 __all__ = ["Accepted", "Resampled", "Weighted", "importance", "rejection", "sir"]
 
@@ -72,8 +72,8 @@ def rejection(
 
     Each round makes num_samples proposals, until that many are accepted.
     """
-    _check_count("num_samples", num_samples)
-    _check_count("max_rounds", max_rounds)
+    whole_number("num_samples", num_samples, 1)
+    whole_number("max_rounds", max_rounds, 1)
 
     def propose(round_number: Array | int) -> tuple[Array, Array, Array]:
         key_draw, key_accept = random.split(random.fold_in(key, round_number))
@@ -122,7 +122,7 @@ def importance(
     key: Array, log_density: LogDensity, proposal: Proposal, num_samples: int
 ) -> Weighted:
     """Draw x ~ q, and weight each in proportion to f(x) / q(x)."""
-    _check_count("num_samples", num_samples)
+    whole_number("num_samples", num_samples, 1)
     draws, log_ratio = _propose(key, log_density, proposal, num_samples)
     log_total = jax.nn.logsumexp(log_ratio)
     ok = _require(log_total < jnp.inf, lambda: _NOT_A_NUMBER)
@@ -143,9 +143,9 @@ def sir(
     num_proposals: int | None = None,
 ) -> Resampled:
     """Pick from importance draws by weight, with replacement; by default from 20 times as many."""
-    _check_count("num_samples", num_samples)
+    whole_number("num_samples", num_samples, 1)
     num_proposals = 20 * num_samples if num_proposals is None else num_proposals
-    _check_count("num_proposals", num_proposals)
+    whole_number("num_proposals", num_proposals, 1)
     key_draw, key_pick = random.split(key)
     pool = importance(key_draw, log_density, proposal, num_proposals)
     picks = random.choice(key_pick, num_proposals, (num_samples,), p=pool.weights)
@@ -177,8 +177,3 @@ def _require(condition: Array, message: Callable[[], str]) -> Array:
     if not isinstance(condition, jax.core.Tracer) and not condition:
         raise InputError(message())
     return condition
-
-
-def _check_count(name: str, value: object) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} is {value!r}. Give a whole number, 1 or more (static under jit).")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgibbs import options
 from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.phrases import listing
@@ -67,8 +68,7 @@ def rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
     """Return the table of `pool`."""
     from scipy.special import stdtr, stdtrit
 
-    if not 0 < prob < 1:
-        raise InputError(f"`prob` is {prob!r}. Give a share such as 0.95.")
+    options.share("prob", prob)
     m, k = gathered.values.shape
     estimate, within = gathered.values.mean(axis=0), gathered.variances.mean(axis=0)
     between = (gathered.deviations**2).sum(axis=0) / (m - 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgibbs.errors import InputError, warn
+from jaxgibbs.errors import InputError, warn_each
 from jaxgibbs.models.joint.problem import set_up
 from jaxgibbs.models.problem import Problem
 from jaxgibbs.options import ModelOptions
@@ -43,6 +43,5 @@ def read_numbers(data: Any, exclude: Sequence[Hashable]) -> Numbers:
     if categories:
         types = {table.labels[column.position]: "continuous" for column in categories}
         schema = infer_schema(table, types=types, exclude=exclude)
-    for message in schema.warnings:
-        warn(message)
+    warn_each(schema.warnings)
     return Numbers(table, schema, encode(schema, table), [column.name for column in categories])

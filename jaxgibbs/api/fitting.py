@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxgibbs.engine.convergence import PRECISE, Standard
-from jaxgibbs.errors import warn
+from jaxgibbs.errors import warn_each
 from jaxgibbs.models.problem import Problem
 from jaxgibbs.options import RunOptions, checks_kinds
 from jaxgibbs.results.family_fits import as_fit
@@ -23,8 +23,7 @@ def fit_problem(problem: Problem, options: RunOptions, **parts: Any) -> Any:
 
 def run_chains(start: Posterior, goal: Standard) -> Posterior:
     """Issue the warnings about the table, and run until the `goal` or the given lengths."""
-    for message in start.warnings:
-        warn(message)
+    warn_each(start.warnings)
     return sample_posterior(start, goal, as_fit)
 
 

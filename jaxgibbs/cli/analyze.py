@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.flags import Imputations, Level, Report, Results
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
-from jaxgibbs.cli.printing import fit_lines, printable, say
+from jaxgibbs.cli.printing import fit_lines, say
 from jaxgibbs.cli.run_options import with_run_options
 from jaxgibbs.errors import InputError, warn
+from jaxgibbs.phrases import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,34 +38,26 @@ def command(
     read_options: "ReadOptions",
     run_options: dict[str, Any],
     model_flags: ModelFlags,
-    m: Annotated[int, typer.Option("-m", metavar="N", help="The number of imputations.")] = 20,
+    m: Imputations = 20,
     family: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="linear or logistic; logistic if y has two values."),
     ] = None,
-    prob: Annotated[
-        float, typer.Option(metavar="SHARE", help="The level of the intervals.")
-    ] = 0.95,
-    output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="OUT", help="Write the whole table.")
-    ] = None,
-    report: Annotated[
-        str | None, typer.Option(metavar="OUT.html", help="Also write a report of the imputation.")
-    ] = None,
+    prob: Level = 0.95,
+    output: Results = None,
+    report: Report = None,
 ) -> None:
     """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
     from jaxgibbs.analysis import formula_analyses, pooling
     from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
     from jaxgibbs.io import write_table
-    from jaxgibbs.options import whole_number
+    from jaxgibbs.options import check_choice, share, whole_number
     from jaxgibbs.tables import as_table
 
     whole_number("m", m, 2)
-    if family not in (None, *formula_analyses.FAMILIES):
-        raise InputError(f"--family is {family!r}. Give linear or logistic.")
-    if not 0 < prob < 1:
-        raise InputError(f"--prob is {prob}. Give a share such as 0.95.")
+    check_choice("family", family or "linear", formula_analyses.FAMILIES)
+    share("prob", prob)
     check_summary_output(output, file)
     if report is not None:
         check_extra_output(report, "--report", file, output)
@@ -135,6 +129,6 @@ def _lines(table: "pd.DataFrame", results: list[Any], rows: int, prob: float) ->
         *shown.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="").splitlines(),
     ]
     if linear and len(table) > 1:
-        share = pool_r_squared(results, prob=prob)
-        lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**share)]
+        r_squared = pool_r_squared(results, prob=prob)
+        lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**r_squared)]
     return lines

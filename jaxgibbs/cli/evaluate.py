@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.flags import Level, Results, Text
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
-from jaxgibbs.cli.printing import printable, say
+from jaxgibbs.cli.printing import say
 from jaxgibbs.cli.run_options import with_run_options
 from jaxgibbs.errors import ConvergenceWarning, InputError, NumericalError
+from jaxgibbs.phrases import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,18 +38,16 @@ def command(
         typer.Option("--column", metavar="COLUMN", help="Hide cells only here. Repeatable."),
     ] = None,
     driver: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="For mar: what hiding depends on.")
+        Text, typer.Option(metavar="COLUMN", help="For mar: what hiding depends on.")
     ] = None,
     target: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Also score predictions of this column.")
+        Text, typer.Option(metavar="COLUMN", help="Also score predictions of this column.")
     ] = None,
     repeats: Annotated[int, typer.Option(metavar="N", help="The number of masks.")] = 5,
-    prob: Annotated[float, typer.Option(metavar="SHARE", help="The intervals' level.")] = 0.95,
-    output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="OUT", help="Write the errors' table.")
-    ] = None,
+    prob: Level = 0.95,
+    output: Results = None,
     plot: Annotated[
-        str | None, typer.Option(metavar="OUT.png", help="Plot imputed against true values.")
+        Text, typer.Option(metavar="OUT.png", help="Plot imputed against true values.")
     ] = None,
 ) -> None:
     """Hide known cells, and report errors and interval coverage beside mean imputation."""

@@ -62,10 +62,9 @@ with_read_options = flag_group(
 
 def read_and_warn(file: str, options: "ReadOptions") -> "Source":
     """Read a command's file, and issue the reader's warnings."""
-    from jaxgibbs.errors import warn
+    from jaxgibbs.errors import warn_each
     from jaxgibbs.io import read_source
 
     source = read_source(file, options)
-    for message in source.warnings:
-        warn(message)
+    warn_each(source.warnings)
     return source

@@ -8,7 +8,17 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 Command = Callable[..., None]
-Texts, Text, Count, Switch = list[str] | None, str | None, int | None, bool | None
+Texts = list[str] | None
+Text = str | None
+Count = int | None
+Switch = bool | None
+
+Imputations = Annotated[int, typer.Option("-m", metavar="N", help="The number of imputations.")]
+Level = Annotated[float, typer.Option(metavar="SHARE", help="The level of the intervals.")]
+Report = Annotated[Text, typer.Option(metavar="OUT.html", help="Also report on the imputation.")]
+Results = Annotated[
+    Text, typer.Option("--output", "-o", metavar="OUT", help="Write the whole table of results.")
+]
 
 
 class Flag(NamedTuple):

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.flags import Imputations, Report, Text
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
-from jaxgibbs.cli.printing import fit_lines, say, shortened
-from jaxgibbs.cli.run_options import with_run_options
-from jaxgibbs.cli.scale_options import with_long_run_options, with_stream_options
+from jaxgibbs.cli.printing import filled_line, fit_lines, say
+from jaxgibbs.cli.run_options import with_long_run_options, with_run_options, with_stream_options
 from jaxgibbs.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from jaxgibbs.io import ReadOptions
     from jaxgibbs.streaming.settings import StreamOptions
 
@@ -44,18 +42,16 @@ def command(
             help="Its ending sets the format; - is standard output.",
         ),
     ],
-    m: Annotated[int, typer.Option("-m", metavar="N", help="The number of imputations.")] = 20,
+    m: Imputations = 20,
     mean: Annotated[
         bool, typer.Option("--mean", help="Write one table of posterior means and modes.")
     ] = False,
     include_original: Annotated[
         bool, typer.Option("--include-original", help="Put the input first, as .imp 0, for mice.")
     ] = False,
-    report: Annotated[
-        str | None, typer.Option(metavar="OUT.html", help="Also write a report.")
-    ] = None,
+    report: Report = None,
     output_format: Annotated[
-        str | None, typer.Option(metavar="NAME", help="csv, tsv, xlsx, parquet, feather, dta, sav.")
+        Text, typer.Option(metavar="NAME", help="csv, tsv, xlsx, parquet, feather, dta, sav.")
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Allow the output to replace the input.")
@@ -117,7 +113,7 @@ def command(
     made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
     say(
         *fit_lines(file, source.notes, posterior),
-        _filled_line(source.frame, imputations[0]),
+        filled_line(source.frame.isna().to_numpy().sum(), dict(imputations[0].isna().sum())),
         f"Wrote {made} to {'standard output' if output == '-' else output}.",
     )
     if report is not None:
@@ -159,11 +155,3 @@ def _resumable(checkpoint: str | None) -> Iterator[None]:
         raise
     if checkpoint is not None:
         remove_checkpoint(checkpoint)
-
-
-def _filled_line(before: "pd.DataFrame", after: "pd.DataFrame") -> str:
-    gaps, left = before.isna().to_numpy().sum(), after.isna().to_numpy().sum(axis=0)
-    line = f"Filled {gaps - left.sum():,} of {gaps:,} missing cells."
-    if left.any():
-        line += f" Left missing: {shortened([str(name) for name in before.columns[left > 0]])}."
-    return line

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, with_read_options
-from jaxgibbs.cli.printing import printable, shortened
+from jaxgibbs.phrases import listing, printable
 
 if TYPE_CHECKING:
     import numpy as np
@@ -31,7 +31,7 @@ def command(
 def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
     import numpy as np
 
-    from jaxgibbs.errors import InputError, warn
+    from jaxgibbs.errors import InputError, warn_each
     from jaxgibbs.io import read_source
     from jaxgibbs.options import ModelOptions
     from jaxgibbs.spec.columns import infer_types, read_columns
@@ -45,8 +45,7 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
         schema = infer_types(table, read_columns(table, model), model)
         matrix = encode(schema, table)
     except InputError:
-        for message in source.warnings:  # they often name the flag that settles the error
-            warn(message)
+        warn_each(source.warnings)  # they often name the flag that settles the error
         raise
     names, missing = [column.name for column in schema.modelled], np.isnan(matrix)
     return {
@@ -80,16 +79,18 @@ def _report(file: str, options: "ReadOptions") -> dict[str, Any]:
 
 def _time_notes(schema: "Schema") -> list[str]:
     names = [column.name for column in schema.columns if column.has_unfilled_times]
-    note = f"Dates and times ({shortened(names)}) are filled only with --type COLUMN=continuous."
+    shown = listing(names, 6, False)
+    note = f"Dates and times ({shown}) are filled only with --type COLUMN=continuous."
     return [note] if names else []
 
 
 def _patterns(missing: "np.ndarray", names: list[str]) -> dict[str, Any]:
     import numpy as np
 
-    packed = np.ascontiguousarray(np.packbits(missing, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+    from jaxgibbs.plan.patterns import group_rows
+
+    order, starts, counts = group_rows(missing)
+    first = order[starts]
     commonest = [
         {"rows": int(counts[k]), "missing": [names[j] for j in np.flatnonzero(missing[first[k]])]}
         for k in np.argsort(-counts, kind="stable")[:_PATTERNS_SHOWN]
@@ -106,7 +107,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
         "Columns": [
             f"{printable(column['name']):<{width}}  {column['type']:<10}  "
             f"{column['missing_share']:6.1%} missing  {column['reason']}"
-            + (f": {shortened(column['levels'])}" if column["levels"] else "")
+            + (f": {listing(column['levels'], 6, False)}" if column["levels"] else "")
             for column in columns
         ],
         "Labels": [f"{printable(c['name']):<{width}}  {c['label']}" for c in columns if c["label"]],
@@ -119,7 +120,7 @@ def _lines(report: dict[str, Any]) -> list[str]:
         f"Commonest patterns of gaps in modelled columns ({len(patterns)} of "
         f"{report['num_patterns']:,})": [
             f"{pattern['rows']:>{len(f'{rows:,}')},}  {pattern['rows'] / rows:6.1%}  "
-            f"{shortened(pattern['missing']) or '(complete)'}"
+            f"{listing(pattern['missing'], 6, False) or '(complete)'}"
             for pattern in patterns
         ],
         "Warnings": report["warnings"],

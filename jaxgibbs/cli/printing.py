@@ -2,17 +2,17 @@
 
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
-from jaxgibbs.cli import model_options, run_options, scale_options
+from jaxgibbs.cli import model_options, run_options
+from jaxgibbs.phrases import listing, printable
 
 if TYPE_CHECKING:
     from jaxgibbs.results.posterior import Posterior
 
-_NAMES_SHOWN = 6
-_FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION | scale_options.FLAG_OF_OPTION
-_FLAGS |= {"m": "-m", "safe_text": "--safe-text"}
+_FLAGS = model_options.FLAG_OF_OPTION | run_options.FLAG_OF_OPTION
+_FLAGS |= {"m": "-m", "family": "--family", "prob": "--prob", "safe_text": "--safe-text"}
 
 
 def say(*lines: str) -> None:
@@ -22,16 +22,6 @@ def say(*lines: str) -> None:
 def with_flags(message: str) -> str:
     """Name the library's options, which messages put in backticks, by their flags."""
     return re.sub(r"`(\w+)`", lambda match: _FLAGS.get(match[1], match[0]), message)
-
-
-def printable(text: str) -> str:
-    """Spell out line breaks and terminal codes that a file holds."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def shortened(names: Sequence[str]) -> str:
-    rest = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def fit_lines(file: str, notes: Iterable[str], posterior: "Posterior") -> list[str]:
@@ -53,3 +43,10 @@ def fit_lines(file: str, notes: Iterable[str], posterior: "Posterior") -> list[s
         *(f"  {line}" for line in columns),
         headline(posterior),
     ]
+
+
+def filled_line(gaps: int, left: Mapping[str, int]) -> str:
+    """Say how many of the `gaps` were filled, given those that are `left` in each column."""
+    names = listing((name for name in left if left[name]), 6, False)
+    line = f"Filled {gaps - sum(left.values()):,} of {gaps:,} missing cells."
+    return f"{line} Left missing: {names}." if names else line

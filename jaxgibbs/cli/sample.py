@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
+from jaxgibbs.cli.flags import Results, Text
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
-from jaxgibbs.cli.printing import fit_lines, printable, say
+from jaxgibbs.cli.printing import fit_lines, say
 from jaxgibbs.cli.run_options import with_run_options
+from jaxgibbs.phrases import printable
 
 if TYPE_CHECKING:
     from jaxgibbs.io import ReadOptions
@@ -23,12 +25,9 @@ def command(
     read_options: "ReadOptions",
     run_options: dict[str, Any],
     model_flags: ModelFlags,
-    output: Annotated[
-        str | None,
-        typer.Option("--output", "-o", metavar="OUT", help="Write the whole summary as a table."),
-    ] = None,
+    output: Results = None,
     save: Annotated[
-        str | None, typer.Option(metavar="PATH", help="Save the fit, for jaxgibbs.load.")
+        Text, typer.Option(metavar="PATH", help="Save the fit, for jaxgibbs.load.")
     ] = None,
 ) -> None:
     """Summarise the posterior of a file's means and covariances."""

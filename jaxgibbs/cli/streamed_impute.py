@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgibbs.api.sampling import sample_streamed
 from jaxgibbs.cli.model_options import ModelFlags
-from jaxgibbs.cli.printing import fit_lines, say, shortened
+from jaxgibbs.cli.printing import filled_line, fit_lines, say
 from jaxgibbs.engine.convergence import CONVERGED
 from jaxgibbs.io.large.destination import Destination
 from jaxgibbs.options import ModelOptions, RunOptions, whole_number
@@ -16,7 +16,6 @@ from jaxgibbs.results.streamed import streamed_completions
 from jaxgibbs.storage.checkpoints import unfinished_run
 from jaxgibbs.streaming.settings import StreamOptions
 from jaxgibbs.streaming.workers import open_client
-from jaxgibbs.tables import Schema
 
 
 def impute_streamed(
@@ -43,19 +42,12 @@ def impute_streamed(
         say(*fit_lines(file, posterior.streamed.notes, posterior))
         completions = streamed_completions(posterior, posterior.streamed, m, posterior.seed)
         completions.write(destination, **shape, resume=options.resume)
-    made = "posterior means" if shape["mean"] else f"{counted(m, 'imputation')}"
+    made = "posterior means" if shape["mean"] else counted(m, "imputation")
     cells = "the imputed cells of " if shape["cells_only"] else ""
     folder = "the Parquet folder " if destination.format == "parquet" else ""
+    columns = posterior.problem.schema.columns
+    left = {c.name: c.num_missing for c in columns if not (c.is_modelled or c.type == "constant")}
     say(
-        _filled_line(posterior.problem.schema),
+        filled_line(sum(column.num_missing for column in columns), left),
         f"Streamed the table in two passes. Wrote {cells}{made} to {folder}{destination.path}.",
     )
-
-
-def _filled_line(schema: Schema) -> str:
-    left = [
-        c for c in schema.columns if c.num_missing and not (c.is_modelled or c.type == "constant")
-    ]
-    gaps = sum(column.num_missing for column in schema.columns)
-    line = f"Filled {gaps - sum(c.num_missing for c in left):,} of {gaps:,} missing cells."
-    return f"{line} Left missing: {shortened([c.name for c in left])}." if left else line

@@ -1,15 +1,13 @@
 """The public diagnostics: their options, checks and documentation."""
 
-from collections.abc import Collection
-from numbers import Integral, Real
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from jaxgibbs.diagnostics import _autocovariance, _statistics
 from jaxgibbs.diagnostics._dispatch import Array, as_draws, namespace, per_parameter
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import checks_kinds
+from jaxgibbs.options import check_choice, checks_kinds, share, whole_number
 
 _MCSE_METHODS = {"time-series": _statistics.time_series_mcse, "naive": _statistics.naive_mcse}
 
@@ -43,7 +41,7 @@ def nested_rhat(x: Array, num_superchains: int) -> Array:
     B the variance of the groups' means and W the mean variance within a group. With M chains in
     a group and one draw of each, converged chains give about sqrt(1 + 1 / M)."""
     x = as_draws(x)
-    _check_count("num_superchains", num_superchains, minimum=2)
+    whole_number("num_superchains", num_superchains, 2)
     if x.ndim >= 2 and len(x) % num_superchains:
         raise InputError(
             f"{len(x)} chains do not form {num_superchains} equal superchains. "
@@ -91,7 +89,7 @@ def mcse(x: Array, method: Literal["time-series", "naive"] = "time-series") -> A
     """Return the Monte Carlo standard error of the mean of x (chain, draw, ...).
 
     "time-series" allows for autocorrelation; "naive" treats the draws as independent."""
-    _check_choice("method", method, _MCSE_METHODS)
+    check_choice("method", method, _MCSE_METHODS)
     return per_parameter(_MCSE_METHODS[method], x)
 
 
@@ -102,7 +100,7 @@ def autocorrelation(x: Array, max_lag: int | None = None) -> Array:
     x = as_draws(x)
     lags = x.shape[1] if x.ndim >= 2 else 0
     if max_lag is not None:
-        _check_count("max_lag", max_lag, minimum=0)
+        whole_number("max_lag", max_lag, 0)
         lags = min(lags, int(max_lag) + 1)
     result = per_parameter(_autocovariance.autocorrelation, x, lags)
     return namespace(result).moveaxis(result, (-2, -1), (0, 1))
@@ -110,33 +108,17 @@ def autocorrelation(x: Array, max_lag: int | None = None) -> Array:
 
 def eti(x: Array, prob: float = 0.95) -> Array:
     """Return the equal-tailed interval of x (chain, draw, ...), as (..., 2)."""
-    return per_parameter(_statistics.interval, x, _probability(prob), "eti")
+    return per_parameter(_statistics.interval, x, share("prob", prob), "eti")
 
 
 def hdi(x: Array, prob: float = 0.95) -> Array:
     """Return the highest-density (narrowest) interval of x (chain, draw, ...), as (..., 2)."""
-    return per_parameter(_statistics.interval, x, _probability(prob), "hdi")
+    return per_parameter(_statistics.interval, x, share("prob", prob), "hdi")
 
 
 @checks_kinds
 def summarize(x: Array, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> Summary:
     """Return the mean, sd, interval and diagnostics of x (chain, draw, ...), sorting it once."""
-    _check_choice("interval", interval, _statistics.INTERVALS)
-    fields = per_parameter(_statistics.summary, x, _probability(prob), interval)
+    check_choice("interval", interval, _statistics.INTERVALS)
+    fields = per_parameter(_statistics.summary, x, share("prob", prob), interval)
     return Summary(*namespace(fields).moveaxis(fields, -1, 0))
-
-
-def _probability(prob: Any) -> float:
-    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise InputError(f"prob must lie between 0 and 1, such as 0.95, but is {prob!r}.")
-    return float(prob)
-
-
-def _check_count(name: str, value: Any, minimum: int) -> None:
-    if not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
-
-
-def _check_choice(name: str, value: str, choices: Collection[str]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, but is {value!r}.")

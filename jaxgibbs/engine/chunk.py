@@ -6,6 +6,7 @@ sweep is folded from its chain's key and its own number, so chunks can be cut an
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ def chain_axis(model: Model) -> int:
 
 def start(model: Model, key_data: Array, prior: Any, data: Any) -> Any:
     """Return the starting state of the chains whose keys have the data `key_data` (C, 2)."""
-    init = _for_group(model, len(key_data), model.init, (0, None, None))
+    init = for_chains(model, len(key_data), model.init, (0, None, None))
     # The key with its halves swapped is no sweep's key, and takes no folding to compile.
     return _strongly_typed(init(wrap_keys(key_data[:, ::-1]), prior, data))
 
@@ -51,7 +52,7 @@ def advance(
     entries are filled. The buffers come one to a dict, as JAX would sort a single dict's names.
     """
     model, keys, (first, count, thinning) = functions.model, wrap_keys(key_data), plan
-    step = _for_group(model, len(key_data), model.step, (0, None, None, 0))
+    step = for_chains(model, len(key_data), model.step, (0, None, None, 0))
 
     def sweep(number: Array, state: Any) -> Any:
         return step(fold_in(keys, number), prior, data, state)
@@ -84,7 +85,7 @@ def _values(
         names[:] = values
         return list(values.values())
 
-    observed = _for_group(model, len(keys), observe, (None, None, 0))(prior, data, state)
+    observed = for_chains(model, len(keys), observe, (None, None, 0))(prior, data, state)
     values = dict(zip(names, observed, strict=True))
     extra = {}
     for name, quantity in functions.quantities:
@@ -95,20 +96,20 @@ def _values(
     return values | extra
 
 
-def _for_group(model: Model, size: int, function: Callable, axes: tuple) -> Callable:
-    """Make a model's function take a group of chains."""
+def for_chains(model: Model, size: int, function: Callable, axes: tuple, out: int = 0) -> Callable:
+    """Make a model's function take `size` chains, along these `axes` and `out` of its result."""
     if chain_axis(model):
         return function
     if size > 1:
-        return jax.vmap(function, axes)
+        return jax.vmap(function, axes, out)
 
     def alone(*arguments: Any) -> Any:
         """Spare one chain what vmap costs: slices become gathers, and branches both run."""
         single = (
-            part if axis is None else jax.tree.map(lambda leaf: leaf[0], part)
+            part if axis is None else jax.tree.map(partial(jnp.squeeze, axis=axis), part)
             for part, axis in zip(arguments, axes, strict=True)
         )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*single))
+        return jax.tree.map(partial(jnp.expand_dims, axis=out), function(*single))
 
     return alone
 

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
+from jax.dtypes import issubdtype
 
 from jaxgibbs.plan.tiles import Tiling
 
@@ -71,6 +73,12 @@ class Sampler(NamedTuple):
     group: int | None = None  # chains that one call advances; None leaves it to the engine
     quantities: tuple[tuple[str, Quantity], ...] = ()
     order: Any = StateOrder()  # or anything with its two methods
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """Cast the floats of a pytree, whose plain numbers become NumPy arrays."""
+    tree = jax.tree.map(lambda x: x if isinstance(x, Array) else np.asarray(x), tree)
+    return jax.tree.map(lambda x: x.astype(dtype) if issubdtype(x.dtype, np.floating) else x, tree)
 
 
 def seeded_keys(seed: int, count: int, *purpose: int) -> np.ndarray:

@@ -16,7 +16,14 @@ from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
 from jaxgibbs.interop.unseen import SeenRows, count_levels
 from jaxgibbs.models.rows import Noise, Rows
-from jaxgibbs.options import ModelOptions, RunOptions, check_kinds, split_options, whole_number
+from jaxgibbs.options import (
+    ModelOptions,
+    RunOptions,
+    check_choice,
+    check_kinds,
+    split_options,
+    whole_number,
+)
 from jaxgibbs.results.selection import spread_draws
 from jaxgibbs.spec.columns import read_columns
 from jaxgibbs.spec.finishing import Finishing
@@ -58,8 +65,6 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         n_features_in_, feature_names_in_: As for any scikit-learn estimator.
     """
 
-    handle_unknown = "error"  # for an estimator that was pickled without it
-
     def __init__(
         self,
         *,
@@ -95,7 +100,7 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> "GibbsImputer":
         """Draw from the posterior given the rows of X. The target y is not used."""
         check_kinds({name: getattr(self, name) for name in _OWN_PARAMETERS})
-        self._ignores_unknown()
+        check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         table = self._validated(X, fitting=True)
         num_draws = whole_number("num_draws", self.num_draws, 1)
         options = {
@@ -105,10 +110,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         }
         options |= {"types": _numbers_as_continuous(table, options), "seed": self._seed()}
         posterior = sample_table(table, options, CONVERGED)
-        self._problem, self._draws = (
-            posterior.problem.without_rows(),
-            spread_draws(posterior, num_draws),
-        )
+        self._problem = posterior.problem.without_rows()
+        self._draws = spread_draws(posterior, num_draws)
         self._level_counts = count_levels(self._problem, table)
         self._noise = np.random.default_rng(posterior.seed)
         self.converged_, self.seed_ = posterior.converged, posterior.seed
@@ -126,10 +129,10 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             places = rows.gaps
         except InputError as error:
             noise = self._noise if self.sample_posterior else None
-            seen = SeenRows(self._problem, table, getattr(self, "_level_counts", {}), noise)
+            seen = SeenRows(self._problem, table, self._level_counts, noise)
             if not seen.unseen.any():
                 raise
-            if not self._ignores_unknown():
+            if self.handle_unknown != "ignore":
                 hint = 'To let unseen levels pass through, set handle_unknown="ignore".'
                 raise InputError(f"{error} {hint}") from None
             places, gaps = seen.combined(schema, *self._filled(seen.table))
@@ -161,13 +164,6 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         parameters = self._draws[self._noise.integers(len(self._draws))]
         noise = Noise(int(self._noise.integers(_LARGEST_SEED)), 0)
         return rows, problem.complete(parameters, rows, noise)
-
-    def _ignores_unknown(self) -> bool:
-        if str(self.handle_unknown) not in ("error", "ignore"):
-            raise InputError(
-                f"`handle_unknown` is {self.handle_unknown!r}. Give 'error' or 'ignore'."
-            )
-        return self.handle_unknown == "ignore"
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral):

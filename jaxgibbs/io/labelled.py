@@ -43,13 +43,24 @@ def read_labelled(data: bytes, format: str, options: ReadOptions, log: Log) -> S
     frame = pd.DataFrame({name: _typed(column, book) for name, column in frame.items()})
     frame = apply_declared(frame, options)
     _note_kinds(frame, book, log)
-    if options.labels and (
-        names := [n for n in book.value_labels if _all_labelled(frame[n], book)]
-    ):
-        for name in names:
-            frame[name] = _as_labels(frame[name], book)
-        log.notes.append(f"Read {listing(names)} as categories, by value label (--no-labels).")
+    frame = with_labels(frame, book, log) if options.labels else frame
     return Source(frame, format, log.notes, log.warnings, codebook=book)
+
+
+def with_labels(frame: pd.DataFrame, book: Codebook, log: Log) -> pd.DataFrame:
+    """Make a category of each column whose values all have labels.
+
+    Only labels in use become levels: the rest are often codes for "refused" and the like."""
+    names = []
+    for name in book.value_labels:
+        positions, codes = pd.factorize(frame[name], sort=True)
+        levels, measure = list(map(book.levels(name).get, codes)), book.measures.get(name)
+        if levels and None not in levels:
+            frame[name] = pd.Categorical.from_codes(positions, levels, measure == "ordinal")
+            names.append(name)
+    if names:
+        log.notes.append(f"Read {listing(names)} as categories, by value label (--no-labels).")
+    return frame
 
 
 def _read_cells(
@@ -126,6 +137,10 @@ def _typed(column: pd.Series, book: Codebook) -> Any:
     display = book.display_formats.get(column.name, "")
     if (times := times_from_numbers(values, book.format, display)) is not None:
         return times
+    return whole_if_possible(values)
+
+
+def whole_if_possible(values: np.ndarray) -> Any:
     seen = values[~np.isnan(values)]
     whole = seen.size and (np.abs(seen) < 2**53).all() and (seen == np.round(seen)).all()
     return with_gaps(values) if whole else values
@@ -144,16 +159,3 @@ def _note_kinds(frame: pd.DataFrame, book: Codebook, log: Log) -> None:
         log.notes.append(f"There are kinds of missing in {listing(rest)} too.")
     if names:
         log.notes.append("Gaps of every kind are imputed, unless it is kept (--keep-missing).")
-
-
-def _all_labelled(column: pd.Series, book: Codebook) -> bool:
-    seen = set(column.dropna().unique())
-    return bool(seen) and seen <= book.value_labels[column.name].keys()
-
-
-def _as_labels(column: pd.Series, book: Codebook) -> pd.Categorical:
-    """Only labels in use become levels: the rest are often codes for "refused" and the like."""
-    levels = book.levels(column.name)
-    positions, codes = pd.factorize(column, sort=True)
-    ordered = book.measures.get(column.name) == "ordinal"
-    return pd.Categorical.from_codes(positions, [levels[code] for code in codes], ordered=ordered)

@@ -73,8 +73,8 @@ def _warn_of_losses(cut: list[str], book: Codebook, format: str) -> None:
     if book.lost_labels:
         warn(
             f"The values of {listing(book.lost_labels)} are not those that were read, so the "
-            "file's labels that may no longer fit were left out. To label values, make the column a "
-            "categorical; to label a column, put the text in attrs['variable_labels']."
+            "file's labels that may no longer fit were left out. To label values, make the column "
+            "a categorical; to label a column, put the text in attrs['variable_labels']."
         )
     if book.lost_kinds:
         warn(

@@ -9,8 +9,8 @@ import pandas as pd
 from rdata.parser import RObject, RObjectType
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.io.conversion import with_gaps
 from jaxgibbs.io.grid import unique_names
+from jaxgibbs.io.labelled import whole_if_possible, with_labels
 from jaxgibbs.io.markers import apply_declared
 from jaxgibbs.io.r_objects import RFile
 from jaxgibbs.io.read_options import ReadOptions
@@ -42,7 +42,7 @@ def read_r(data: bytes, format: str, options: ReadOptions, log: Log) -> Source:
         frame = frame.set_axis(pd.Index(index))
     book = _codebook(file, vectors)
     if options.labels:
-        frame = _with_labels(apply_declared(frame, options), book, log)
+        frame = with_labels(apply_declared(frame, options), book, log)
     return Source(frame, format, log.notes, log.warnings, codebook=book, repeated_names=repeated)
 
 
@@ -122,10 +122,7 @@ def _column(file: RFile, vector: RObject) -> Any:
         return _factor(numbers, file.get(vector, "levels"), "ordered" in classes)
     if {"Date", "POSIXct", "difftime"} & set(classes):
         return _times(file, vector, numbers)
-    numbers = _without_codes(file, vector, pd.Series(numbers)).to_numpy()
-    seen = numbers[~np.isnan(numbers)]
-    whole = seen.size and (np.abs(seen) < 2**53).all() and (seen == np.round(seen)).all()
-    return with_gaps(numbers) if whole else numbers
+    return whole_if_possible(_without_codes(file, vector, pd.Series(numbers)).to_numpy())
 
 
 def _floats(vector: RObject) -> np.ndarray:
@@ -177,20 +174,6 @@ def _codebook(file: RFile, vectors: dict[str, RObject]) -> Codebook:
         value_labels={n: found for n, v in vectors.items() if (found := _value_labels(file, v))},
         missing_ranges={n: r for n, v in vectors.items() if (r := _missing_ranges(file, v))},
     )
-
-
-def _with_labels(frame: pd.DataFrame, book: Codebook, log: Log) -> pd.DataFrame:
-    """A column whose values all have labels becomes a category, as in a Stata or SPSS file."""
-    names = []
-    for name in book.value_labels:
-        positions, codes = pd.factorize(frame[name], sort=True)
-        levels = list(map(book.levels(name).get, codes))
-        if levels and None not in levels:
-            frame[name] = pd.Categorical.from_codes(positions, levels)
-            names.append(name)
-    if names:
-        log.notes.append(f"Read {listing(names)} as categories, by value label (--no-labels).")
-    return frame
 
 
 def _value_labels(file: RFile, vector: RObject) -> dict[Any, str]:

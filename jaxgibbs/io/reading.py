@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgibbs.errors import InputError, warn
+from jaxgibbs.errors import InputError, warn_each
 from jaxgibbs.io import markers
 from jaxgibbs.io.charsets import decode, detect_encoding, encoding_note
 from jaxgibbs.io.columnar import read_columnar
@@ -113,8 +113,7 @@ def read_table(
 def read_frame(path: FilePath, options: ReadOptions) -> pd.DataFrame:
     """Read a file, issue its warnings, and leave its notes in the frame's `attrs`."""
     source = read_source(path, options)
-    for message in source.warnings:
-        warn(message)
+    warn_each(source.warnings)
     source.frame.attrs["notes"] = source.notes
     return source.frame
 
@@ -134,9 +133,10 @@ def read_source(path: FilePath, options: ReadOptions | None = None) -> Source:
     frame = markers.apply_declared(source.frame, options)
     log.warnings += option_warnings(options, source.format)
     markers.report_unknown_columns(frame.columns, options, log)
-    log.warnings += code_warnings(tally_frame(frame), partial(markers.exempt_numbers, options))
-    log.warnings[:] = dict.fromkeys(log.warnings)
-    return replace(source, frame=frame)
+    codes = code_warnings(tally_frame(frame), partial(markers.exempt_numbers, options))
+    book = replace(source.codebook, has_codes=bool(codes or options.not_na))
+    log.warnings[:] = dict.fromkeys([*log.warnings, *codes])
+    return replace(source, frame=frame, codebook=book)
 
 
 def _read(path: FilePath, options: ReadOptions, log: Log) -> Source:

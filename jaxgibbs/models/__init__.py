@@ -1,4 +1,4 @@
-"""One module for each model: Prior, Data, State, init, step, observe, log_joint and simulate."""
+"""One folder for each family of models, with its sweep and the problem that ties it to a table."""
 
 from jaxgibbs.models import normal
 

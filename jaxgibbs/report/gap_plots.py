@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxgibbs.errors import InputError
+from jaxgibbs.plan.patterns import group_rows
 from jaxgibbs.report import _density, _style
 from jaxgibbs.report._inputs import check_positive, named_array, vectors
 from jaxgibbs.report._style import BLUE, GUIDE, INK, PALE, RED, SMALL
@@ -88,12 +89,10 @@ def plot_missing_patterns(
 
 
 def _count_patterns(mask: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-    sizes = np.bincount(pattern, weights)
+    rows, starts, sizes = group_rows(mask)
+    sizes = sizes if weights is None else np.add.reduceat(weights[rows], starts)
     order = np.argsort(-sizes, kind="stable")
-    return mask[first[order]], sizes[order]
+    return mask[rows[starts[order]]], sizes[order]
 
 
 def _percent(share: float) -> str:

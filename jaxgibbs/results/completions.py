@@ -38,6 +38,8 @@ class Completions:
         table, finishing = posterior.table_for(data), posterior.finishing
         finishing = finishing if data is None else finishing.for_new_rows(table)
         self = cls(posterior, table, finishing, independent_draws(posterior, m, seed), seed)
+        if data is not None:
+            self.rows.layout  # noqa: B018  # what is wrong with new rows is said at once
         self._warn_of_negatives(map(self.gaps, range(min(m, self._num_first))))
         return self
 

@@ -54,9 +54,8 @@ class Derived:
     def summary(self, prob: float = 0.95, interval: Literal["eti", "hdi"] = "eti") -> pd.DataFrame:
         """Return a row for each entry, with the columns of `Fit.summary`."""
         draws, names = flatten(self._naming, {self.name: self.draws}, diagonal=False)
-        return summary_of_draws(
-            draws, names, prob, interval, self._posterior.options.num_superchains
-        )
+        groups = self._posterior.options.num_superchains
+        return summary_of_draws(draws, names, prob, interval, groups)
 
     @property
     def plot(self) -> Plots:

@@ -93,11 +93,8 @@ class Plots:
             if label not in labels:
                 raise InputError(f"This fit has several Sigmas. Give `group`, one of {labels}.")
             Sigma = Sigma[:, :, labels.index(label)]
-        present = np.flatnonzero(np.diag(Sigma[0, 0]) > 0)
-        Sigma, names = (
-            Sigma[..., present[:, None], present],
-            [str(columns[int(j)]) for j in present],
-        )
+        present: Any = np.flatnonzero(np.diag(Sigma[0, 0]) > 0)
+        Sigma, names = Sigma[..., present[:, None], present], [str(columns[j]) for j in present]
         return _drawing().plot_correlation_intervals(
             Sigma, names, prob=prob, max_pairs=max_pairs, ax=ax
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgibbs import diagnostics
 from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import resolve_seed
+from jaxgibbs.options import resolve_seed, share
 from jaxgibbs.results.draw_plots import Plots
 from jaxgibbs.results.fit import Fit
 from jaxgibbs.results.posterior import Posterior
@@ -68,11 +68,10 @@ class RegressionFit(_FamilyFit):
         `data` holds new rows, whose covariates may have gaps; None stands for the fitted table.
         Outcomes in it are ignored. `seed` fixes the simulation; by default it is the fit's.
         """
-        from jaxgibbs.models.regression.prediction import predict
+        from jaxgibbs.models.regression.single_rows import predict
 
         problem, table = self._problem, self._posterior.table_for(data)
-        if not (isinstance(prob, float) and 0 < prob < 1):
-            raise InputError(f"`prob` is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+        share("prob", prob)
         rows = problem.terms.rows(table, with_outcome=False)
         draws = draws_to_average(self._posterior, np.clip(_AVERAGED_CELLS // rows.size, 400, 4000))
         seed = resolve_seed(self.seed if seed is None else seed)
@@ -148,13 +147,9 @@ class CustomFit(_FamilyFit):
         chains, labels = pd.RangeIndex(self.num_chains, name="chain"), self._problem.metropolis
         if not labels:
             return pd.DataFrame(index=chains)
-        if self._posterior.run.states is None:
+        if (run := self._posterior.run).states is None:
             raise InputError("This fit was saved without its chains. Use include_data=True.")
-        return pd.DataFrame(
-            self._posterior.run.states["accepted"] / self._posterior.run.sweeps,
-            chains,
-            list(labels),
-        )
+        return pd.DataFrame(run.states["accepted"] / run.sweeps, chains, list(labels))
 
     def extend(self, num_samples: int) -> Self:
         """Return a new Fit with this many more draws a chain: those of one longer run."""

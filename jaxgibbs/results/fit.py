@@ -114,9 +114,8 @@ class Fit:
 
     def prior_predictive(self, size: int = 1000, seed: int | None = None) -> pd.DataFrame:
         """Draw the rows that the prior expects, each under its own draw from it."""
-        return predictive.prior_predictive(
-            self._posterior, whole_number("size", size, 1), resolve_seed(seed)
-        )
+        size = whole_number("size", size, 1)
+        return predictive.prior_predictive(self._posterior, size, resolve_seed(seed))
 
     def impute(self, m: int = 20, data: Any = None, seed: int | None = None) -> "Imputations[Self]":
         """Draw m completed versions of the fitted table or, given `data`, of new rows.
@@ -159,11 +158,9 @@ class Fit:
         """Return the draws in ArviZ's container, with column names as coordinates."""
         from jaxgibbs.report.arviz_export import to_arviz
 
-        draws = self._posterior.kept_draws()
-        axes = {name: axes for name, axes in self._posterior.problem.axes.items() if name in draws}
-        used = {
-            axis: self._posterior.problem.labels[axis] for names in axes.values() for axis in names
-        }
+        problem, draws = self._posterior.problem, self._posterior.kept_draws()
+        axes = {name: axes for name, axes in problem.axes.items() if name in draws}
+        used = {axis: problem.labels[axis] for names in axes.values() for axis in names}
         about = {"seed": str(self.seed), "num_warmup": self.num_warmup, "thinning": self.thinning}
         return to_arviz(draws, axes, used, about)
 

@@ -5,7 +5,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.phrases import counted
+from jaxgibbs.phrases import counted, printable
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.fit_display import MOST_ROWS, headline
 from jaxgibbs.spec.finishing import negative_warning
@@ -14,7 +14,7 @@ from jaxgibbs.tables import Column, locate_columns
 
 def as_text(completions: Completions) -> str:
     columns, note = _shown_columns(completions)
-    table = columns.map(_printable)
+    table = columns.map(printable)
     widths = [max(len(name), *map(len, table[name])) for name in table]
     rows = [
         "  ".join(
@@ -23,8 +23,8 @@ def as_text(completions: Completions) -> str:
         ).rstrip()
         for row in (table.columns, *table.to_numpy())
     ]
-    warnings = [_printable(f"Warning: {text}") for text in warnings_of(completions)]
-    lines = [_count_sentence(completions), _printable(headline(completions.posterior)), "", *rows]
+    warnings = [printable(f"Warning: {text}") for text in warnings_of(completions)]
+    lines = [_count_sentence(completions), printable(headline(completions.posterior)), "", *rows]
     return "\n".join([*lines, *filter(None, [note]), *warnings])
 
 
@@ -103,8 +103,3 @@ def _shown_columns(completions: Completions) -> tuple[pd.DataFrame, str]:
     rest = len(columns) - len(shown)
     note = f"... and {rest:,} more columns, which have no more gaps."
     return shown, f"{note} imputations.report(path) lists them all." if rest else ""
-
-
-def _printable(text: str) -> str:
-    """Keep a table's line breaks and terminal codes from acting on the terminal."""
-    return text if text.isprintable() else repr(text)[1:-1]

@@ -70,11 +70,7 @@ class ImputationPlots:
         table = self._completions.table
         where = locate_columns(self._completions.schema, table)
         place = {where[column.name]: j for j, column in enumerate(self._columns)}
-        positions = [
-            position
-            for label in (labels if pd.api.types.is_list_like(labels) else [labels])
-            for position in table.positions(label, "columns")
-        ]
+        positions = table.all_positions(labels, "columns")
         if outside := [table.names[position] for position in positions if position not in place]:
             raise InputError(f"Column {outside[0]!r} is not modelled. Leave it out of `columns`.")
         return [place[position] for position in positions]

@@ -1,7 +1,6 @@
 """What `log_likelihood`, `em` and `optimize` return."""
 
 from functools import cached_property
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
@@ -13,7 +12,9 @@ import pandas as pd
 from jaxgibbs import priors
 from jaxgibbs.analysis import likelihood, optimisation
 from jaxgibbs.analysis.em import Search, pack, worst_fraction
+from jaxgibbs.engine.model import in_precision
 from jaxgibbs.errors import InputError, NumericalError
+from jaxgibbs.options import share
 from jaxgibbs.plan.patterns import make_plan
 from jaxgibbs.plan.standardise import design_rows, observed_units
 from jaxgibbs.results.entries import Naming, flatten
@@ -75,11 +76,8 @@ def _at(evidence: likelihood.Evidence, theta: Any, Sigma: Any) -> Any:
 
 @jax.jit
 def _traced_log_likelihood(evidence: likelihood.Evidence, theta: Any, Sigma: Any) -> Any:
-    def cast(leaf: Any) -> Any:
-        return leaf.astype(Sigma.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
-
     with jax.default_matmul_precision("highest"):
-        return _at(jax.tree.map(cast, evidence), theta, Sigma)
+        return _at(in_precision(evidence, Sigma.dtype), theta, Sigma)
 
 
 class Mode:
@@ -130,8 +128,7 @@ class Mode:
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Return each parameter's estimate, standard error and normal (Wald) interval."""
-        if not (isinstance(prob, Real) and 0 < prob < 1):
-            raise InputError(f"`prob` is {prob!r}. Give a number between 0 and 1.")
+        share("prob", prob)
         estimate, error = pack(self.theta, self.Sigma), np.sqrt(np.diag(self.covariance))
         margin = NormalDist().inv_cdf((1 + prob) / 2) * error
         ends = {"conf_low": estimate - margin, "conf_high": estimate + margin}

@@ -56,15 +56,11 @@ def prior_predictive(posterior: Posterior, size: int, seed: int) -> pd.DataFrame
             f"The {problem.prior_name} prior is improper, so nothing can be drawn from it. Use the "
             "default prior, SemiConjugate or NormalInverseWishart."
         )
-    key_data, rng, rows = (
-        jax.numpy.asarray(seeded_keys(seed, size)),
-        np.random.default_rng(seed),
-        [],
-    )
+    key_data, rng, rows = seeded_keys(seed, size), np.random.default_rng(seed), []
     step = max(_BATCH_VALUES // prior.scale.size, 1)
     with numerics():
         for start in range(0, size, step):
-            keys = wrap_keys(key_data[start : start + step])
+            keys = wrap_keys(jax.numpy.asarray(key_data[start : start + step]))
             theta, Sigma, _ = map(np.asarray, _draw_priors(keys, prior))
             rows.append(_normal_rows(theta, Sigma, rng))
     return _frame(problem.schema, problem.units.center + problem.units.scale * np.concatenate(rows))

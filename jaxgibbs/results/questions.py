@@ -19,9 +19,8 @@ _BATCH_VALUES = 2**22
 
 
 def correlations(posterior: Posterior) -> Derived:
-    return _like_sigma(
-        posterior, "correlation", _unit_diagonal(_covariances(posterior, "Correlations"))
-    )
+    correlation = _unit_diagonal(_covariances(posterior, "Correlations"))
+    return _like_sigma(posterior, "correlation", correlation)
 
 
 def partial_correlations(posterior: Posterior) -> Derived:
@@ -52,9 +51,8 @@ def regress(posterior: Posterior, column: Any) -> Derived:
     parts = [np.sum(residual * theta, axis=-1, keepdims=True), slopes]
     terms = ["Intercept", *columns[:j], *columns[j + 1 :]]
     if "beta" in axes and "beta" in {*posterior.run.draws, *posterior.run.moments}:
-        parts.append(
-            np.einsum("...xp,...p->...x", kept(posterior, "beta", "Regressions"), residual)
-        )
+        beta = kept(posterior, "beta", "Regressions")
+        parts.append(np.einsum("...xp,...p->...x", beta, residual))
         terms += labels[axes["beta"][-2]]
     draws = np.concatenate([*parts, sd[..., j, None] / np.sqrt(own)], axis=-1)
     draws[unmodelled[..., j]] = np.nan
@@ -74,9 +72,7 @@ def derive(posterior: Posterior, function: Callable, name: str) -> Derived:
     absent = np.isnan(values).all(axis=0)  # as where a group lacks a column
     if absent.all() or not (np.isfinite(values) | absent).all():
         raise InputError(f"{name!r} is NaN or infinite for some draws. Make it finite for all.")
-    values = values.reshape(
-        posterior.options.num_chains, posterior.run.num_draws, *values.shape[1:]
-    )
+    values = values.reshape(posterior.options.num_chains, -1, *values.shape[1:])
     return Derived(name, values, Naming({}, {}, {name: absent}), posterior)
 
 
@@ -124,17 +120,9 @@ def _like_sigma(posterior: Posterior, name: str, draws: np.ndarray) -> Derived:
     return _derived(posterior, name, draws, posterior.problem.axes["Sigma"], {})
 
 
-def _derived(
-    posterior: Posterior,
-    name: str,
-    draws: np.ndarray,
-    axes: tuple[str, ...],
-    labels: dict[str, list],
-) -> Derived:
-    naming = Naming(
-        {name: axes}, {**posterior.problem.labels, **labels}, {name: np.isnan(draws[0, 0])}
-    )
-    return Derived(name, draws, naming, posterior)
+def _derived(posterior: Posterior, name: str, draws: Any, axes: tuple, labels: dict) -> Derived:
+    labels, absent = {**posterior.problem.labels, **labels}, {name: np.isnan(draws[0, 0])}
+    return Derived(name, draws, Naming({name: axes}, labels, absent), posterior)
 
 
 def _for_each(function: Callable, draws: Mapping[str, np.ndarray]) -> np.ndarray:

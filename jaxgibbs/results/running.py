@@ -92,11 +92,8 @@ def run_problem(problem: Problem, options: RunOptions, goal: Standard, earlier: 
 
     def origin() -> dict[str, Any]:
         # A problem, unlike its layout, is the same on any devices.
-        model = (
-            problem
-            if is_stored(problem)
-            else (str(problem.description), sampler.prior, sampler.data)
-        )
+        laid_out = str(problem.description), sampler.prior, sampler.data
+        model = problem if is_stored(problem) else laid_out
         return {"the table or its model": model, "the stopping rule": goal} | options.shaping()
 
     if placement.hosts.size > 1:
@@ -114,10 +111,8 @@ def run_problem(problem: Problem, options: RunOptions, goal: Standard, earlier: 
 def _check_options(
     problem: Problem, options: RunOptions, placement: Placement, sampler: Sampler
 ) -> None:
-    model, one_device = (
-        str(problem.description),
-        len(place_rows(options.device, 1).row_devices) == 1,
-    )
+    model = str(problem.description)
+    one_device = len(place_rows(options.device, 1).row_devices) == 1
     facts = {
         "another model": not isinstance(problem, NormalProblem) and model,
         "sharded rows": placement.row_devices and "`shard`",

@@ -20,33 +20,26 @@ def independent_draws(posterior: Posterior, count: int, seed: int) -> list[Draw]
 
     If the fit holds too few, its chains go on from where they stopped.
     """
-    chains, run = posterior.options.num_chains, posterior.run
-    each = -(-count // chains)
+    run, options, needed = posterior.run, posterior.options, posterior.verdict.spacing
+    chains, each = options.num_chains, -(-count // options.num_chains)
     stride = run.num_draws // each if _holds_parameters(posterior) else 0
-    if stride and (each == 1 or stride * posterior.options.thinning >= posterior.verdict.spacing):
+    if stride and (each == 1 or stride * options.thinning >= needed):
         offset = np.random.default_rng(seed).integers(min(stride, (run.num_draws + 1) // 2))
         return _pick(posterior.draws, count, chains, run.num_draws - 1 - int(offset), stride)
     if posterior.problem.has_rows:
-        spacing = min(posterior.verdict.spacing, max(posterior.options.max_sweeps // each, 1))
-        if spacing < posterior.verdict.spacing and each > 1:
-            _warn_dependent(posterior, spacing, "Raise `max_sweeps` or `num_chains`.")
-        options = replace(
-            posterior.options, num_samples=each, thinning=spacing, keep=None, quantities=None
-        )
-        later = run_problem(
-            posterior.problem, options, CONVERGED, Run(run.sweeps, run.sweeps, states=run.states)
-        )
+        spacing = min(needed, max(options.max_sweeps // each, 1))
+        if spacing < needed and each > 1:
+            _warn_dependent(spacing, needed, "Raise `max_sweeps` or `num_chains`.")
+        options = replace(options, num_samples=each, thinning=spacing, keep=None, quantities=None)
+        earlier = Run(run.sweeps, run.sweeps, states=run.states)
+        later = run_problem(posterior.problem, options, CONVERGED, earlier)
         return _pick(later.draws, count, chains, each - 1, 1)
     if not stride:
         raise InputError(
             f"This fit holds too few draws of its parameters for {count} imputations, and it was "
             "saved without its data. Ask for fewer, or fit again and keep more draws."
         )
-    _warn_dependent(
-        posterior,
-        stride * posterior.options.thinning,
-        "Ask for fewer, or fit again with more draws.",
-    )
+    _warn_dependent(stride * options.thinning, needed, "Ask for fewer, or keep more draws.")
     return _pick(posterior.draws, count, chains, run.num_draws - 1, stride)
 
 
@@ -54,11 +47,9 @@ def spread_draws(posterior: Posterior, count: int) -> list[Draw]:
     """Return up to `count` evenly spread draws, to average over; none if none were kept."""
     if not _holds_parameters(posterior):
         return []
-    count = min(count, posterior.options.num_chains * posterior.run.num_draws)
-    stride = posterior.run.num_draws // -(-count // posterior.options.num_chains)
-    return _pick(
-        posterior.draws, count, posterior.options.num_chains, posterior.run.num_draws - 1, stride
-    )
+    chains, draws = posterior.options.num_chains, posterior.run.num_draws
+    count = min(count, chains * draws)
+    return _pick(posterior.draws, count, chains, draws - 1, draws // -(-count // chains))
 
 
 def mean_draws(posterior: Posterior, cells: int) -> list[Draw]:
@@ -69,16 +60,12 @@ def mean_draws(posterior: Posterior, cells: int) -> list[Draw]:
 
 def draws_to_average(posterior: Posterior, count: int) -> list[Draw]:
     """Return up to `count` kept draws. If only moments were kept, the chains go on for some."""
-    fresh = min(int(count), _MOST_MEAN_DRAWS)
-    return spread_draws(posterior, int(count)) or independent_draws(
-        posterior, fresh, posterior.seed
-    )
+    kept = spread_draws(posterior, int(count))
+    return kept or independent_draws(posterior, min(int(count), _MOST_MEAN_DRAWS), posterior.seed)
 
 
 def _holds_parameters(posterior: Posterior) -> bool:
-    return not any(
-        name in posterior.problem.axes and name != "cells" for name in posterior.run.moments
-    )
+    return (posterior.problem.axes.keys() - {"cells"}).isdisjoint(posterior.run.moments)
 
 
 def _pick(draws: Draw, count: int, chains: int, last: int, stride: int) -> list[Draw]:
@@ -86,9 +73,9 @@ def _pick(draws: Draw, count: int, chains: int, last: int, stride: int) -> list[
     return [{name: values[place].copy() for name, values in draws.items()} for place in places]
 
 
-def _warn_dependent(posterior: Posterior, spacing: int, remedy: str) -> None:
+def _warn_dependent(spacing: int, needed: int, remedy: str) -> None:
     warn(
-        f"The imputations are {spacing} sweeps apart, but independence needs about "
-        f"{posterior.verdict.spacing}, so pooled intervals may be too narrow. {remedy}",
+        f"The imputations are {spacing} sweeps apart, but independence needs about {needed}, "
+        f"so pooled intervals may be too narrow. {remedy}",
         ConvergenceWarning,
     )

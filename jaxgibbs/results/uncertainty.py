@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import whole_number
+from jaxgibbs.options import share, whole_number
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.selection import spread_draws
 from jaxgibbs.tables import as_table, locate_columns
@@ -76,8 +76,7 @@ def cell_table(
     completions: Completions, prob: float, num_draws: int, by_position: bool = False
 ) -> pd.DataFrame:
     """Return one row for each filled cell, in the table's order; see `Imputations.cells`."""
-    if not 0 < prob < 1:
-        raise InputError(f"`prob` is {prob!r}. Give a share such as 0.95.")
+    share("prob", prob)
     count = whole_number("num_draws", num_draws, 2)
     schema, table, gaps = completions.schema, completions.table, completions.rows.gaps
     summary, derived = RunningSummary(count, prob), _OtherCells(completions, count, prob)
@@ -85,7 +84,9 @@ def cell_table(
     sizes = np.array([len(column.levels) for column in schema.modelled])[gaps.columns]
     numbers, levels = (~np.isnan(centre) & kind for kind in (sizes == 0, sizes > 0))
     counts = _LevelCounts(sizes[levels])
-    for values in _draws(completions, count):
+    posterior = completions.posterior
+    draws = islice(cycle(spread_draws(posterior, count) or completions.draws), count)
+    for values in posterior.problem.complete_each(draws, completions.rows, completions.seed):
         summary.add(completions.finished(values)[numbers])
         counts.add(values[levels])
         derived.add(values)
@@ -120,13 +121,6 @@ def _as_times(cells: pd.DataFrame, clocks: dict[int, Clock]) -> None:
             times = pd.to_timedelta(days, "D") if name == "sd" else times_from_days(days, clock)
             cells[name] = cells[name].astype(object)
             cells.loc[rows, name] = pd.Series(times.to_numpy(object), rows, object)
-
-
-def _draws(completions: Completions, count: int) -> Iterator[np.ndarray]:
-    draws = list(
-        islice(cycle(spread_draws(completions.posterior, count) or completions.draws), count)
-    )
-    return completions.posterior.problem.complete_each(draws, completions.rows, completions.seed)
 
 
 class _OtherCells:

@@ -12,10 +12,10 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Schema, Table
-from jaxgibbs.tables.covariates import covariate_labels
+from jaxgibbs.tables.covariates import covariate_positions
 from jaxgibbs.tables.margins import TRANSFORM_RANGES
 from jaxgibbs.tables.measures import declared_measures
-from jaxgibbs.tables.schema import positions_of, schema_of, wanted_types
+from jaxgibbs.tables.schema import schema_of, wanted_types
 
 Role = Literal["model", "exclude", "covariates", "cluster", "by"]
 
@@ -137,17 +137,15 @@ def _roles(table: Table, options: ModelOptions, unmodelled: Iterable[str]) -> di
             f"`by` is {options.by!r}, but must name one column. To cross several, join their "
             "values into a new column."
         )
-    named: dict[Role, set[int]] = {
-        "exclude": positions_of(table, options.exclude, "exclude")
-        | positions_of(table, list(unmodelled), "exclude")
-        | by_position(table, options.derived, "derived").keys(),
-        "covariates": positions_of(
-            table, covariate_labels(table, options.covariates), "covariates"
-        ),
+    excluded = [*table.as_labels(options.exclude), *unmodelled]
+    derived = by_position(table, options.derived, "derived")
+    named: dict[Role, list[int]] = {
+        "exclude": [*table.all_positions(excluded, "exclude"), *derived],
+        "covariates": covariate_positions(table, options.covariates),
     }
     for option in ("cluster", "by"):
         label = getattr(options, option)
-        named[option] = set(() if label is None else table.positions(label, option))
+        named[option] = [] if label is None else table.positions(label, option)
     roles: dict[int, Role] = {}
     for role, positions in named.items():
         for at in sorted(positions):

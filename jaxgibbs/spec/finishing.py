@@ -21,7 +21,7 @@ from jaxgibbs.tables import (
     column_numbers,
     locate_columns,
 )
-from jaxgibbs.tables.encoding import GapPlaces, decode_cells
+from jaxgibbs.tables.encoding import GapPlaces, decode
 from jaxgibbs.tables.frames import unique_names
 from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column
 
@@ -63,14 +63,12 @@ class Finishing:
 
     def traits(self) -> Traits:
         """Name its steps, for `check_combinations`."""
-        by_row = any(part.ndim for pair in self.delta.values() for part in pair)
         masked = self.keep_missing is not None and not self.kept_kinds
         steps = {
-            "delta by row": by_row and "`delta` with a value for each row",
             "keep_missing by row": masked and "The mask `keep_missing`",
             "derived": self.derived and "`derived`",
         }
-        return {trait: str(phrase) for trait, phrase in steps.items() if phrase}
+        return delta_traits(self.delta) | {x: str(phrase) for x, phrase in steps.items() if phrase}
 
     def without_rows(self) -> "Finishing":
         """Return it without what belongs to the fitted rows."""
@@ -101,8 +99,8 @@ class Finishing:
 
     def complete(self, schema: Schema, table: Table, places: GapPlaces, gaps: np.ndarray) -> Any:
         """Return the table, with the values `gaps` at the `places` of its encoded matrix."""
-        cells = places.by_column(self._shifted(schema, places, gaps))
-        completed = decode_cells(schema, table, cells, self.keep_missing)
+        shifted = self._shifted(schema, places, gaps)
+        completed = decode(schema, table, places, shifted, self.keep_missing)
         for name, (position, rows) in self.derived_gaps(schema, table).items():
             fill = self._derive(name, completed, rows, table.num_rows)
             completed = as_table(completed).filled({position: fill} if len(fill.rows) else {})
@@ -204,10 +202,18 @@ def read_delta(table: Table, schema: Schema, delta: Any) -> dict[str, Adjustment
                 f"`delta` names {name!r}, which is not a modelled column of numbers, so it has no "
                 "imputed values to shift. To treat it as one, make it 'continuous' in `types`."
             )
-        is_pair = isinstance(given, tuple | list) and len(given) == 2
-        shift, scale = given if is_pair else (given, 1.0)
+        shift, scale = _as_pair(given)
         adjustments[name] = _amount(table, name, shift), _amount(table, name, scale)
     return adjustments
+
+
+def delta_traits(delta: Mapping[Any, Any] | None) -> Traits:
+    by_row = any(np.ndim(part) for given in (delta or {}).values() for part in _as_pair(given))
+    return {"delta by row": "`delta` with a value for each row"} if by_row else {}
+
+
+def _as_pair(given: Any) -> Any:
+    return given if isinstance(given, tuple | list) and len(given) == 2 else (given, 1.0)
 
 
 def _amount(table: Table, name: str, given: Any) -> np.ndarray:

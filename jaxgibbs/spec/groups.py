@@ -12,7 +12,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec
 from jaxgibbs.tables import Column, Schema, Table, locate_columns
-from jaxgibbs.tables.column_values import column_values, level_codes
+from jaxgibbs.tables.column_values import column_values, level_codes, refuse_gaps
 from jaxgibbs.tables.frames import PandasTable
 
 _FEWEST_ROWS = 3
@@ -56,12 +56,8 @@ class Groups:
 
     def _numbers(self, table: Table, position: int) -> np.ndarray:
         found = column_values(table, position)
-        if (gaps := np.flatnonzero(found.codes < 0)).size:
-            raise InputError(
-                f"Column {self.name!r}, given as `by`, has {gaps.size} missing value(s), the first "
-                f"in {table.describe_row(int(gaps[0]))}. Give those rows a group, which may be a "
-                "new one such as 'unknown', or leave `by` out to have the column imputed."
-            )
+        remedy = "Give those rows a group, such as 'unknown', or leave `by` out to have it imputed."
+        refuse_gaps(table, self.name, found.codes < 0, remedy)
         numbers = level_codes(found.values, self.levels)
         if len(self.levels) in numbers:
             code = numbers.index(len(self.levels))

@@ -84,7 +84,6 @@ def resolve(
     columns = read_columns(table, options, carried or ())
     spec = _resolve_columns(table, columns, options, traits)
     finishing = Finishing.from_options(table, spec.schema, spec.columns, options)
-    check_combinations(traits | finishing.traits())
     was_read = table.codebook.format or carried is not None  # then the reader has looked
     codes = () if was_read else unread_code_warnings(spec.matrix, spec.names)
     warnings = *spec.warnings, *codes, *_unfilled_times(spec)

@@ -26,9 +26,10 @@ from jaxgibbs.options import RunOptions
 from jaxgibbs.plan.merging import Reduction, merge
 from jaxgibbs.storage.checkpoints import Checkpoint
 from jaxgibbs.streaming.settings import StreamOptions
-from jaxgibbs.streaming.survey import Planned, Survey, from_bytes, survey_piece, to_bytes
+from jaxgibbs.streaming.survey import Planned, Survey, survey_piece
 from jaxgibbs.streaming.workers import Map, open_workers
 from jaxgibbs.tables.missing_codes import code_warnings
+from jaxgibbs.tables.serialising import from_ipc, to_ipc
 
 _HEAD_CELLS, _FEWEST_HEAD_ROWS, _MOST_HEAD_ROWS = 200_000, 200, 2000
 _MOST_ROWS = 2**32  # a row's number picks its noise
@@ -104,7 +105,7 @@ class _FirstPass:
         self.planned = choose(rows, reader, False)[0]
         if saved:
             self.survey, self.planned = Survey.from_record(saved["survey"]), saved["planned"]
-            self.revisions = [from_bytes(revision) for revision in saved["revisions"]]
+            self.revisions = [from_ipc(revision) for revision in saved["revisions"]]
         for revision in self.revisions:
             reader = reader.settled(revision, Log())
         while len(self.revisions) < _MOST_ATTEMPTS:
@@ -116,7 +117,8 @@ class _FirstPass:
             wanted, modelled = choose(rows, reader, True)
             if set(modelled) <= set(self.planned) and reader.read_alike(earlier, log):
                 self._save()
-                declared = partial(exempt_numbers, self.table.options)
+                options = self.table.options  # a Dask frame has none
+                declared = options and partial(exempt_numbers, options)
                 log.warnings += code_warnings(survey.tallies, declared)
                 notes = dict.fromkeys([*self.table.log.notes, *survey.notes, *log.notes])
                 doubts = dict.fromkeys([*self.table.log.warnings, *survey.warnings, *log.warnings])
@@ -176,7 +178,7 @@ class _FirstPass:
 
     def _save(self) -> None:
         if self.checkpoint is not None:
-            revisions = [to_bytes(revision) for revision in self.revisions]
+            revisions = [to_ipc(revision) for revision in self.revisions]
             self.checkpoint.save(
                 {"survey": self.survey.to_record(), "planned": self.planned, "revisions": revisions}
             )

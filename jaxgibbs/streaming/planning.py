@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxgibbs.engine.memory import format_bytes
-from jaxgibbs.errors import InputError, warn
+from jaxgibbs.errors import InputError, warn_each
 from jaxgibbs.io.large import is_dask
 from jaxgibbs.io.large.excerpt import SomeRows
 from jaxgibbs.io.large.opening import estimate_cells
@@ -21,7 +21,7 @@ from jaxgibbs.options import ModelOptions, RunOptions
 from jaxgibbs.plan.merging import merge, stand_in_rows, standardised_plan
 from jaxgibbs.spec.columns import infer_types, read_columns
 from jaxgibbs.spec.combinations import NotStreamable, check_combinations, option_traits
-from jaxgibbs.spec.finishing import Finishing
+from jaxgibbs.spec.finishing import Finishing, delta_traits
 from jaxgibbs.spec.resolving import STREAMED, Spec, column_traits, resolve
 from jaxgibbs.storage.checkpoints import Checkpoint, has_saved, unfinished_run
 from jaxgibbs.streaming.first_pass import Surveyed, first_pass, head_frame
@@ -46,7 +46,7 @@ def plan_table(
             raise unfinished_run(options.checkpoint)
         table = settings.open(data, options.progress)
         model = model if isinstance(model, ModelOptions) else model(head_frame(table))
-        check_combinations(STREAMED | option_traits(model))
+        check_combinations(STREAMED | option_traits(model) | delta_traits(model.delta))
         origin = {
             "the table": table.identity,
             "how it is read": settings.read_options,
@@ -74,8 +74,7 @@ def survey_new_rows(
         return {}, ()
 
     surveyed = first_pass(settings.open(data, options.progress), choose, settings, options)
-    for message in surveyed.warnings:
-        warn(message)
+    warn_each(surveyed.warnings)
     return surveyed
 
 

@@ -15,6 +15,7 @@ from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.tables import column_numbers
 from jaxgibbs.tables.margins import Transform
 from jaxgibbs.tables.missing_codes import Tally
+from jaxgibbs.tables.serialising import from_ipc, to_ipc
 
 Planned = Mapping[str, str | None]
 """The columns to plan, each with the name of its transform, if any."""
@@ -67,7 +68,7 @@ class Survey:
     def to_record(self) -> dict[str, Any]:
         return vars(self) | {
             "reductions": [(center, *plan) for center, plan in self.reductions],
-            "excerpts": [(to_bytes(raw), rows) for raw, rows in self.excerpts],
+            "excerpts": [(to_ipc(raw), rows) for raw, rows in self.excerpts],
             "tallies": {name: tuple(tally) for name, tally in self.tallies.items()},
         }
 
@@ -76,7 +77,7 @@ class Survey:
         return replace(
             cls(**record),
             reductions=tuple(Reduction(part[0], Plan(*part[1:])) for part in record["reductions"]),
-            excerpts=tuple(Excerpt(from_bytes(raw), rows) for raw, rows in record["excerpts"]),
+            excerpts=tuple(Excerpt(from_ipc(raw), rows) for raw, rows in record["excerpts"]),
             tallies={name: Tally(*tally) for name, tally in record.get("tallies", {}).items()},
         )
 
@@ -109,16 +110,6 @@ def survey_piece(piece: Any, number: int, reader: Reader, planned: Planned, head
         warnings=_few(log.warnings),
         blank_rows=log.blank_rows,
     )
-
-
-def to_bytes(table: pa.Table) -> bytes:
-    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
-
-
-def from_bytes(data: Any) -> pa.Table:
-    return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
 
 
 def _on_normal_scale(values: np.ndarray, transform: str | None) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxgibbs.api.sampling import sample_table
 from jaxgibbs.engine.convergence import CONVERGED
-from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, warn
+from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, warn, warn_each
 from jaxgibbs.options import (
     ModelOptions,
     RunOptions,
@@ -109,8 +109,7 @@ def evaluate(
     model: ModelOptions = split_options(options, RunOptions, ModelOptions)[1]
     spec = resolve(table, model)
     schema = spec.schema
-    for message in spec.warnings:
-        warn(message)
+    warn_each(spec.warnings)
     outcome = [] if target is None else table.positions(target, "target")[:1]
     censored = [at for at, column in enumerate(spec.columns) if column.censored is not None]
     hider = Hider(table, schema, fraction, mechanism, columns, driver, [*outcome, *censored])

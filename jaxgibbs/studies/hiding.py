@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import checks_kinds, resolve_seed
+from jaxgibbs.options import check_choice, checks_kinds, resolve_seed, share
 from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Schema, Table, as_table, encode, infer_schema
 from jaxgibbs.tables.frames import ArrayTable
@@ -56,7 +56,10 @@ class Hider:
         driver: Hashable | None,
         spared: Sequence[int] = (),
     ) -> None:
-        _check_choices(fraction, mechanism, driver)
+        share("fraction", fraction)
+        check_choice("mechanism", mechanism, MECHANISMS)
+        if driver is not None and mechanism != "mar":
+            raise InputError(f"A `driver` has no part in {mechanism!r}. Set `mechanism` to 'mar'.")
         self._table, self._fraction, self._mechanism = table, fraction, mechanism
         matrix = encode(schema, table)
         self._values = {column.position: matrix[:, j] for j, column in enumerate(schema.modelled)}
@@ -102,18 +105,8 @@ class Hider:
         return max(candidates, key=lambda position: (known[position], strength[position]))
 
 
-def _check_choices(fraction: Any, mechanism: Any, driver: Any) -> None:
-    if not (pd.api.types.is_number(fraction) and 0 < fraction < 1):
-        raise InputError(f"`fraction` is {fraction!r}. Give a share between 0 and 1, such as 0.2.")
-    if mechanism not in MECHANISMS:
-        raise InputError(f"`mechanism` is {mechanism!r}. Choose from {listing(MECHANISMS)}.")
-    if driver is not None and mechanism != "mar":
-        raise InputError(f"A `driver` has no part in {mechanism!r}. Set `mechanism` to 'mar'.")
-
-
 def _named_positions(table: Table, columns: Any, allowed: list[int]) -> list[int]:
-    labels = columns if pd.api.types.is_list_like(columns) else [columns]
-    positions = sorted({j for label in labels for j in table.positions(label, "columns")})
+    positions = sorted({*table.all_positions(columns, "columns")})
     if refused := [table.names[j] for j in positions if j not in allowed]:
         raise InputError(
             f"Cells of {listing(refused)} cannot be hidden: only modelled columns can, apart from "

@@ -2,7 +2,7 @@
 
 from jaxgibbs.tables.checks import table_warnings
 from jaxgibbs.tables.column_values import column_numbers
-from jaxgibbs.tables.encoding import cell_mask, decode, encode, locate_columns
+from jaxgibbs.tables.encoding import cell_mask, encode, locate_columns
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import Table, as_table
 from jaxgibbs.tables.schema import Column, Schema, infer_schema
@@ -16,7 +16,6 @@ __all__ = [
     "as_table",
     "cell_mask",
     "column_numbers",
-    "decode",
     "encode",
     "infer_schema",
     "locate_columns",

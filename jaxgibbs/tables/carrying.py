@@ -44,7 +44,8 @@ def codebook_attrs(frame: pd.DataFrame, book: Codebook) -> dict[str, Any]:
     """Return the `attrs` that say that `book` describes the frame as it is now."""
     of_file = book.file_label or book.repeated_names or book.byte_order_mark or book.row_names
     lost = book.lost_labels or book.lost_kinds
-    if not (book.columns or of_file or lost or book.format in ("tsv", "whitespace")):
+    of_text = book.has_codes or book.format in ("tsv", "whitespace")
+    if not (book.columns or of_file or lost or of_text):
         return {}
     cells = _hashes(named_columns(frame)) if book.columns else {}
     record = _Record(book.to_json({name: digest(hashes) for name, hashes in cells.items()}))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.column_values import column_values, level_codes
+from jaxgibbs.tables.column_values import column_values, level_codes, refuse_gaps
 from jaxgibbs.tables.covariates import conditioned_position
 from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.schema import Column, Schema
@@ -85,10 +85,6 @@ def _expected_breaks(values: np.ndarray, cluster_values: np.ndarray) -> float:
 
 def _read(table: Table, position: int) -> Any:
     found = column_values(table, position)
-    if (rows := np.flatnonzero(found.codes < 0)).size:
-        raise InputError(
-            f"Column {table.names[position]!r} is the `cluster`, but has {rows.size} missing "
-            f"cell(s), the first in {table.describe_row(rows[0])}. Give those rows a cluster, such "
-            "as one of their own, or drop them."
-        )
+    remedy = "It is the `cluster`, so give those rows one, such as their own, or drop them."
+    refuse_gaps(table, table.names[position], found.codes < 0, remedy)
     return found

@@ -33,6 +33,7 @@ class Codebook:
     repeated_names: dict[str, str] = field(default_factory=dict)  # in the frame -> in the file
     byte_order_mark: bool = False
     row_names: bool = False  # the index is the file's own, even if it is unnamed whole numbers
+    has_codes: bool = False  # numbers that look like missing codes, which reading has dealt with
     # Columns that changed so much after reading that these no longer apply:
     lost_labels: tuple[str, ...] = ()
     lost_kinds: tuple[str, ...] = ()

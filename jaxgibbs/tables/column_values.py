@@ -128,6 +128,15 @@ def column_values(table: Table, position: int) -> Distinct:
         ) from error
 
 
+def refuse_gaps(table: Table, name: str, gaps: np.ndarray, remedy: str) -> None:
+    """Refuse a column that is conditioned on, if any of its `gaps` (n,) is true."""
+    if gaps.any():
+        raise InputError(
+            f"Column {name!r} has {gaps.sum()} missing value(s), the first in "
+            f"{table.describe_row(int(gaps.argmax()))}. {remedy}"
+        )
+
+
 def _parse_column(table: Table, position: int) -> np.ndarray:
     found = column_values(table, position).without_markers()
     numbers = [parse_number(value) for value in found.values]

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing
 from jaxgibbs.tables import limits
-from jaxgibbs.tables.column_values import column_values
+from jaxgibbs.tables.column_values import column_values, refuse_gaps
 from jaxgibbs.tables.encoding import encode_column
 from jaxgibbs.tables.formula_text import parse, read_formula
 from jaxgibbs.tables.formulas import Formula, check_storable, evaluate
@@ -50,18 +50,13 @@ class Design:
         return terms
 
 
-def covariate_labels(table: Table, given: Any) -> list[Hashable]:
+def covariate_positions(table: Table, given: Any) -> list[int]:
     """Return the columns that the option `covariates` uses."""
-    if given is None:
-        return []
     if _is_formula(table, given):
         sides = parse(given, table.names, outcome=False)
         check_storable(sides.right, given)
-        return list(sides.columns)
-    one = not pd.api.types.is_list_like(given) or (
-        isinstance(given, tuple) and given in table.labels
-    )
-    return [given] if one else list(given)
+        given = list(sides.columns)
+    return list(dict.fromkeys(table.all_positions(given, "covariates")))
 
 
 def fit_design(
@@ -72,9 +67,7 @@ def fit_design(
     `types` holds what `types` asks of each of the table's columns, or None.
     """
     sides = read_formula(given, table, "covariates", False) if _is_formula(table, given) else None
-    labels = covariate_labels(table, given)
-    positions = dict.fromkeys(at for label in labels for at in table.positions(label, "covariates"))
-    if not positions:
+    if not (positions := covariate_positions(table, given)):
         return None, []
     columns = tuple(_source(table, position, types[position]) for position in positions)
     sources = Schema(columns, table.num_rows, table.labelled)
@@ -139,12 +132,8 @@ def _frame(sources: Schema, table: Table) -> pd.DataFrame:
     for column in sources.columns:
         position = conditioned_position(table, column, sources.labelled, "covariates")
         values = encode_column(column, table, position)
-        if (rows := np.flatnonzero(np.isnan(values))).size:
-            raise InputError(
-                f"Column {column.name!r} is in `covariates`, which must be complete, but has "
-                f"{rows.size} missing cell(s), the first in {table.describe_row(rows[0])}. "
-                "Leave it out of `covariates` to have it imputed."
-            )
+        remedy = "`covariates` must be complete. Leave it out of them to have it imputed."
+        refuse_gaps(table, column.name, np.isnan(values), remedy)
         if column.is_category:
             levels = pd.Index(column.levels, dtype=object, tupleize_cols=False)
             values = pd.Categorical.from_codes(values.astype(int), levels)

@@ -1,6 +1,6 @@
 """From a table to the float matrix of its modelled columns, and back."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -41,33 +41,17 @@ def encode(schema: Schema, table: Table) -> np.ndarray:
     return matrix
 
 
-def decode(schema: Schema, table: Table, matrix: np.ndarray, keep_missing: Any = None) -> Any:
-    """Return a table of the user's kind whose gaps are filled from `matrix` (n, p).
-
-    Gaps of constant columns take the constant. A gap stays where `matrix` is NaN or
-    `keep_missing` (see `cell_mask`) is true. Observed cells are never read from `matrix`."""
-    where, matrix = locate_columns(schema, table), np.asarray(matrix)
-    if matrix.shape != (expected := (table.num_rows, len(schema.modelled))):
-        raise ValueError(f"The matrix has shape {matrix.shape}; the table needs {expected}.")
-    cells = []
-    for column, values in zip(schema.modelled, matrix.T, strict=True):
-        rows = np.flatnonzero(np.isnan(encode_column(column, table, where[column.name])))
-        cells.append((rows, values[rows]))
-    return decode_cells(schema, table, cells, keep_missing)
-
-
-def decode_cells(
-    schema: Schema,
-    table: Table,
-    cells: Iterable[tuple[np.ndarray, np.ndarray]],
-    keep_missing: Any = None,
+def decode(
+    schema: Schema, table: Table, places: "GapPlaces", gaps: np.ndarray, kept: np.ndarray | None
 ) -> Any:
-    """Do what `decode` does, given the rows of each modelled column's gaps and their values."""
+    """Return a table of the user's kind, with the values `gaps` at the `places` of its matrix.
+
+    Gaps of constant columns take the constant. A gap stays where its value is NaN or `kept`
+    (rows, all columns) is true."""
     where, fills = locate_columns(schema, table), {}
-    kept = None if keep_missing is None else cell_mask(table, keep_missing)
     found = [
-        _fill(column, table, where[column.name], *pair)
-        for column, pair in zip(schema.modelled, cells, strict=True)
+        _fill(column, table, where[column.name], places.rows[span], gaps[span])
+        for column, span in zip(schema.modelled, places.spans, strict=True)
     ]
     constants = [c for c in schema.columns if c.type == "constant" and c.name in where]
     found += [_constant_fill(column, table, where[column.name]) for column in constants]
@@ -95,10 +79,6 @@ class GapPlaces:
     def of(self, matrix: np.ndarray) -> np.ndarray:
         """Return the entries of a matrix of the same shape that lie at the gaps."""
         return matrix[self.rows, self.columns]
-
-    def by_column(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return the cells for `decode_cells`."""
-        return [(self.rows[span], values[span]) for span in self.spans]
 
 
 def locate_columns(schema: Schema, table: Table) -> dict[str, int]:

@@ -70,6 +70,17 @@ class Table(ABC):
         hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(self.names)}."
         raise InputError(f"`{option}` names {label!r}, which is not a column of the table. {hint}")
 
+    def as_labels(self, given: Any) -> list[Hashable]:
+        """Take one label, which may be a tuple, or several, or None."""
+        is_one = isinstance(given, tuple) and given in self.labels
+        if is_one or not pd.api.types.is_list_like(given):
+            return [] if given is None else [given]
+        return list(given)
+
+    def all_positions(self, given: Any, option: str) -> list[int]:
+        """Find the columns of one label or of several."""
+        return [at for label in self.as_labels(given) for at in self.positions(label, option)]
+
     def describe_row(self, row: int) -> str:
         """Name a row in a message."""
         if self.index.equals(pd.RangeIndex(self.num_rows)):

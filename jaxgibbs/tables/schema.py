@@ -115,7 +115,7 @@ def infer_schema(
 
     `types` maps a label to a type, or to an ordinal column's levels in order; the one string
     "empirical" applies to every continuous column. `conditioned` columns are left to the caller."""
-    excluded, given = (positions_of(table, labels, "exclude") for labels in (exclude, conditioned))
+    excluded, given = ({*table.all_positions(x, "exclude")} for x in (exclude, conditioned))
     return schema_of(table, wanted_types(table, types), excluded, given, {}, isinstance(types, str))
 
 
@@ -149,16 +149,6 @@ def _column(name: str, position: int, found: Finding) -> Column:
     return Column(
         name, position, found.type, found.num_missing, found.reason, levels, value, found.clock
     )
-
-
-def positions_of(table: Table, labels: Any, option: str) -> set[int]:
-    if labels is None:
-        return set()
-    if not pd.api.types.is_list_like(labels) or (
-        isinstance(labels, tuple) and labels in table.labels
-    ):
-        labels = [labels]
-    return {position for label in labels for position in table.positions(label, option)}
 
 
 def wanted_types(table: Table, types: Any) -> dict[int, Any]:

@@ -37,7 +37,7 @@ def table_to_record(table: Table) -> tuple[Record, Blobs]:
             )
         record["ipc"] = _put(table.data.write_ipc_stream(None).getvalue(), blobs)
     else:
-        record["ipc"] = _put(_to_ipc(table.data), blobs)
+        record["ipc"] = _put(to_ipc(table.data), blobs)
     return record, blobs
 
 
@@ -53,7 +53,7 @@ def table_from_record(record: Mapping[str, Any], blobs: Mapping[str, Any]) -> Ta
             return PolarsTable(pl.read_ipc_stream(io.BytesIO(bytes(blobs[record["ipc"]]))), flat)
         kind = "arrow"
     if "ipc" in record:
-        return ArrowTable(_from_ipc(blobs[record["ipc"]]), kind)
+        return ArrowTable(from_ipc(blobs[record["ipc"]]), kind)
     values = _load_numpy(record["values"], blobs)
     mask = blobs[record["mask"]] if "mask" in record else None
     fill_value = scalar_from_json(record.get("fill_value"))
@@ -66,7 +66,7 @@ def _put(blob: np.ndarray | bytes, blobs: Blobs) -> str:
     return key
 
 
-def _to_ipc(table: Any) -> bytes:
+def to_ipc(table: Any) -> bytes:
     import pyarrow as pa
 
     sink = pa.BufferOutputStream()
@@ -75,7 +75,7 @@ def _to_ipc(table: Any) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def _from_ipc(blob: Any) -> Any:
+def from_ipc(blob: Any) -> Any:
     import pyarrow as pa
 
     table = pa.ipc.open_stream(bytes(blob)).read_all()
@@ -134,7 +134,7 @@ def _save_values(values: pd.Series | pd.Index, blobs: Blobs) -> Record:
         return {"as": "sparse", "fill_value": gap, **_save_numpy(array.to_dense(), blobs)}
     import pyarrow as pa
 
-    ipc = _put(_to_ipc(pa.Table.from_pandas(pd.DataFrame({"x": array}))), blobs)
+    ipc = _put(to_ipc(pa.Table.from_pandas(pd.DataFrame({"x": array}))), blobs)
     if isinstance(dtype, pd.StringDtype):
         return {"as": "string", "ipc": ipc, "storage": dtype.storage, "name": dtype.name}
     return {"as": "arrow" if isinstance(dtype, pd.ArrowDtype) else "extension", "ipc": ipc}
@@ -150,7 +150,7 @@ def _load_values(record: Mapping[str, Any], blobs: Mapping[str, Any]) -> pd.Seri
             gap = scalar_from_json(record["fill_value"])
             return pd.Series(pd.arrays.SparseArray(values, fill_value=gap))
         return pd.Series(values, dtype=values.dtype)
-    table = _from_ipc(blobs[record["ipc"]])
+    table = from_ipc(blobs[record["ipc"]])
     if record["as"] == "arrow":
         return pd.Series(pd.arrays.ArrowExtensionArray(table["x"]))
     if record["as"] == "string":

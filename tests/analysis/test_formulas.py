@@ -43,7 +43,7 @@ def pooling_terms(right, data):
 
 def covariate_terms(right, data):
     table = as_table(data)
-    return fit_design(table, right, None, None)[0].given(table).to_numpy()
+    return fit_design(table, right, [None] * table.num_columns, None)[0].given(table).to_numpy()
 
 
 def regression_terms(right, data):

@@ -87,7 +87,7 @@ def test_the_density_is_that_of_the_draws(overrelaxation):
     """Draws from p, weighted by q / p, must have the mass and the means of draws from q."""
     count, problem = 40_000, read_numbers(table(12, 12), ()).problem(None, overrelaxation)
     _, prior, data, *_ = problem.sampler(place(None, 1), np.dtype(float))
-    data = data._replace(looped=())
+    data = data._replace(buckets=())
 
     @jax.jit
     def weighted(keys):

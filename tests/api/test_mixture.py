@@ -127,7 +127,7 @@ def test_components_is_an_option_of_sample_and_survives_saving(frame, fit, tmp_p
     [
         ({"bounds": {"a": (0, None)}}, "cannot be combined with `bounds`"),
         ({"transforms": {"a": "log"}}, "cannot be combined with `transforms`"),
-        ({"types": "empirical"}, "empirical columns, such as 'a'"),
+        ({"types": "empirical"}, "empirical columns such as 'a'"),
         ({"prior": jg.priors.Jeffreys()}, "a component can be empty"),
         ({"prior": jg.priors.Mixture(concentration=0)}, "concentration is 0"),
         ({"components": 200}, "ask for fewer"),
@@ -139,5 +139,5 @@ def test_what_a_mixture_cannot_do_is_refused_by_name(frame, options, message):
 
 
 def test_categories_are_refused_by_name(frame):
-    with pytest.raises(jg.InputError, match="nominal columns, such as 'kind'"):
+    with pytest.raises(jg.InputError, match="categories such as 'kind'"):
         jg.mixture(frame.assign(kind=[*"abc"] * 80))

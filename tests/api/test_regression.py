@@ -231,6 +231,6 @@ def test_a_bad_formula_gets_a_clear_message(complete, formula, message):
 
 def test_new_rows_need_fitted_levels(complete):
     fit = jg.regression(complete, "y ~ g + x + u", seed=1)
-    for level, message in [("d", "'d', not among the fitted levels"), (None, "'g' has 2 missing")]:
+    for level, message in [("d", "'d' in row 0.*not observed at"), (None, "'g' has 2 missing")]:
         with pytest.raises(jg.InputError, match=message):
             fit.predict(complete.head(2).assign(g=level))

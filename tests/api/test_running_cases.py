@@ -124,7 +124,7 @@ def test_every_column_of_a_wide_table_is_shown():
     "option", [{"progress": "no"}, {"bounds": []}, {"exclude": {"v1": True}}, {"cells": 0}], ids=str
 )
 def test_an_option_of_the_wrong_kind_that_can_run_is_named(option, monkeypatch):
-    monkeypatch.setattr(sampling, "fit_problem", lambda *_: None)
+    monkeypatch.setattr(sampling, "run_chains", lambda start, _: start)
     with pytest.warns(UserWarning, match=f"`{next(iter(option))}` is"):
         jg.sample(table(3), **option)
 
@@ -132,7 +132,7 @@ def test_an_option_of_the_wrong_kind_that_can_run_is_named(option, monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [f.name for f in fields(RunOptions) + fields(ModelOptions)])
 def test_no_option_of_the_wrong_kind_gives_a_raw_error(name, monkeypatch):
-    monkeypatch.setattr(sampling, "fit_problem", lambda *_: None)
+    monkeypatch.setattr(sampling, "run_chains", lambda start, _: start)
     refused = 0
     for value in ("no", 5, 1.5, ["v1"], [["v1"]], {"v1": 1}, np.array([1, 2]), len):
         refused += 1

@@ -104,7 +104,7 @@ def test_bad_files_get_status_2_and_one_error(cli, tmp_path, content, message):
 
 
 def test_outputs_are_checked_before_sampling(cli, file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxgibbs.results.fit.run_problem", None)
+    monkeypatch.setattr("jaxgibbs.results.running.run_problem", None)
     before = file.read_bytes()
     for flags in (
         ("-o", file),

@@ -1,7 +1,8 @@
 """Fits, checkpoints and outputs of a few thousand rows go on where their release left them.
 
 A later release may turn a seed into other draws, so new draws are held to the recorded posterior.
-With SAME_DRAWS=1 in the environment, the first must also be the release's own, to rounding.
+With SAME_DRAWS=1 in the environment, the first must also be the release's own, to rounding. A
+regression of format 1 fails that, as its parameters took their noise in another order.
 """
 
 import json
@@ -175,3 +176,13 @@ def test_partly_written_outputs_are_finished(path, tmp_path):
     tables = [table for _, table in pd.read_parquet(own / "out").groupby(".imp")]
     assert len(tables) == 2
     assert_imputed(tables, folder, model, record_of(folder / "fits" / model)["imputed"])
+
+
+@each("fits/curved.jg")
+def test_a_regressions_saved_rows_are_in_the_tables_order(path):
+    """Its next draw would hide a wrong order, as one sweep mends the rows."""
+    posterior = jg.load(path)._posterior
+    given, r = posterior.problem.rows, posterior.problem.terms.num_fixed
+    given = given[np.isnan(given[:, :-1]).any(axis=1) & ~np.isnan(given[:, r:]).all(axis=1), :-1]
+    for rows in posterior.run.states["z"]:
+        np.testing.assert_allclose(np.where(np.isnan(given), np.nan, rows), given, rtol=1e-6)

@@ -113,8 +113,8 @@ def unknown_cells(level):
     """Mark the entries (N, d, T) that a sweep must draw."""
     cells, roles = level.cells, level.roles
     unknown = np.zeros(level.start.shape, bool)
-    own = unknown[:, -len(level.parameter_blocks.first) :]
-    own[:, roles.exact] = cells.gaps.slots >= 0
+    own = unknown[:, -len(level.blocks.group) :]
+    own[:, roles.exact] = cells.gaps.slots[:, 1:] >= 0
     own[:, roles.sided] = cells.sides != KEPT
     own[:, roles.bounded] = cells.lower != cells.upper
     own &= np.arange(own.shape[1])[:, None] < roles.depths[cells.stage][:, None, None]

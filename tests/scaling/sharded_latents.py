@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgibbs as jg
+from jaxgibbs.results import running
 from tests.scaling.tables import numbers
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -13,10 +14,9 @@ frame["a"] = pd.cut(frame["a"], [-9, -0.5, 0.5, 9], labels=["low", "mid", "high"
 options = {"seed": 1, "num_warmup": 10, "num_chains": 2, "cluster": "school"}
 alone = jg.sample(frame, num_samples=30, device="cpu:0", **options)
 sharded = jg.sample(frame, num_samples=20, shard="rows", **options).extend(10)
-assert (
-    sharded._posterior.run.states["rows.rows"].ndim
-    == alone._posterior.run.states["rows.rows"].ndim + 1
-)
+ours, theirs = sharded._posterior, alone._posterior
+assert len(running._lay_out(ours.problem, ours.options)[0].row_devices) == 2
+np.testing.assert_allclose(ours.run.states["rows.rows"], theirs.run.states["rows.rows"], atol=1e-6)
 for name, draws in alone.draws.items():
     error = np.abs(sharded.draws[name] - draws)
     assert (error <= 1e-7 * draws.std(axis=(0, 1)) + 1e-13).all(), name

@@ -155,12 +155,12 @@ def test_the_warnings_are_those_of_the_in_memory_run(tmp_path):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"sex": ["f", "m"] * 3000}, {}, "'sex' are binary.*`exclude`.*`stream` off"),
-        ({"flag": [0] * 5000 + [1] * 1000}, {}, "'flag' are binary"),
+        ({"sex": ["f", "m"] * 3000}, {}, "categories such as 'sex'.*`exclude`.*`stream` off"),
+        ({"flag": [0] * 5000 + [1] * 1000}, {}, "categories such as 'flag'"),
         ({"a": [*np.arange(5500) / 2, *[np.inf] * 500]}, {}, "'a' has.*infinite.*row 5500"),
         ({}, {"bounds": {"b": (0, None)}}, "does not take `bounds`"),
         ({"b": np.r_[1:5001, -1, 1:1000]}, {"transforms": {"b": "log"}}, "-1 in row 5000"),
-        ({"b": np.arange(6000) % 9}, {"transforms": {"b": "sqrt"}}, "'b' has zeros"),
+        ({"b": np.arange(6000) % 9}, {"transforms": {"b": "sqrt"}}, "zeros of 'b'"),
         ({}, {"delta": {"a": np.zeros(6000)}}, "value for each row"),
         ({}, {"exclude": ["e"]}, "`exclude` names 'e'"),
         ({}, {"memory": "lots"}, "`memory` is 'lots'"),

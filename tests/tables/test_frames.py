@@ -19,12 +19,12 @@ from hypothesis import strategies as st
 from jaxgibbs.errors import InputError
 from jaxgibbs.tables import (
     as_table,
-    decode,
     encode,
     infer_schema,
     table_from_record,
     table_to_record,
 )
+from tests.problems import decode
 
 NAN = np.nan
 X = [0.1, None, 2.7, 1 / 3, -4.0, 9.5]

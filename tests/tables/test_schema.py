@@ -7,7 +7,8 @@ import pyarrow as pa
 import pytest
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables import as_table, decode, encode, infer_schema
+from jaxgibbs.tables import as_table, encode, infer_schema
+from tests.problems import decode
 
 NAN = np.nan
 
@@ -90,7 +91,6 @@ def test_warnings_name_the_column(values, message):
         ([1, 2, 3], {"types": {"c": "binary"}}, "has 3 values"),
         (list("abc"), {"types": {"c": "continuous"}}, "should hold numbers"),
         (list("abc"), {"types": {"c": ["a", "b"]}}, "holds 'c'"),
-        ([1, 2, 3], {"exclude": "c", "conditioned": ["c"]}, "both"),
         ([7, 7, 7], {"exclude": "anchor"}, "no column that can be modelled"),
         (list(range(201)), {"types": {"c": "nominal"}}, "limit is 200"),
     ],

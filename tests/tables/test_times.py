@@ -12,7 +12,8 @@ from pyarrow import parquet
 
 from jaxgibbs.errors import DataWarning, InputError
 from jaxgibbs.io import read_table, write_table
-from jaxgibbs.tables import Schema, as_table, decode, encode, infer_schema
+from jaxgibbs.tables import Schema, as_table, encode, infer_schema
+from tests.problems import decode
 
 DAY, MOMENT = dt.date(1500, 3, 2), dt.datetime(1955, 3, 2, 10, 30, 15)
 SPSS_1960 = 11_903_760_000

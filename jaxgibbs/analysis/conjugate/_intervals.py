@@ -24,6 +24,7 @@ from jaxgibbs.analysis.conjugate._distributions import (
 )
 from jaxgibbs.analysis.conjugate._quadrature import as_tabulated
 from jaxgibbs.errors import InputError
+from jaxgibbs.options import check_choice, share
 
 Kind = Literal["eti", "hdi"]
 Function = Callable[[Any], Any]
@@ -37,12 +38,8 @@ def interval(
     "eti" leaves equal tails. "hdi" is the shortest such interval, which is the highest-density
     region if there is one mode. For counts, the interval includes its ends and holds at least prob.
     """
-    if not 0 < _checks.number("prob", prob) < 1:
-        raise InputError(f"prob is {prob}. Give a share between 0 and 1, such as 0.95.")
-    if kind not in ("eti", "hdi"):
-        raise InputError(
-            f"{kind!r} is no kind of interval. Give 'eti' (equal tails) or 'hdi' (highest density)."
-        )
+    share("prob", _checks.number("prob", prob))
+    check_choice("interval", kind, ("eti", "hdi"))
     if not isinstance(distribution, Distribution):
         return _discrete_interval(*_tally(distribution), prob, kind)
     check_scalar("The distribution", distribution)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxgibbs.engine.convergence import Convergence
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.model import Sampler, in_precision
 from jaxgibbs.engine.run import Run
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.custom.sweep import Sweep
@@ -37,7 +37,7 @@ class CheckedModel:
 
     def init(self, key: Array, prior: Any, data: Any) -> Any:
         state = jax.tree.map(jnp.asarray, self.model.init(key, prior, data))
-        return _in_precision(state, self.dtype)
+        return in_precision(state, self.dtype)
 
     def step(self, key: Array, prior: Any, data: Any, state: Any) -> Any:
         # A copy, so that a step may assign to the dict that it is given.
@@ -78,7 +78,7 @@ class CustomProblem(Problem):
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
         assert self.model is not None
-        return Sampler(self.model, *_in_precision((self.prior, self.data), dtype))
+        return Sampler(self.model, *in_precision((self.prior, self.data), dtype))
 
     def stuck_updates(self, run: Run) -> list[str]:
         """Name the updates of which some chain has accepted no proposal."""
@@ -141,9 +141,3 @@ def as_arrays(tree: Any, argument: str) -> Any:
             ) from None
 
     return jax.tree.map_with_path(array, tree, is_leaf=is_numbers)
-
-
-def _in_precision(tree: Any, dtype: np.dtype) -> Any:
-    return jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
-    )

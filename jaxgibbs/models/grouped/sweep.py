@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgibbs.engine.chunk import for_chains
 from jaxgibbs.engine.model import States
 from jaxgibbs.kernels.variates import fold_in
 
@@ -89,13 +90,10 @@ class Grouped:
 
     def observe(self, priors: tuple, stacks: tuple[Stack, ...], states: tuple) -> dict[str, Array]:
         """Return the joint values, with zero in the entries that a group does not model."""
-        shapes, flat = dict(self.shapes), {}
+        shapes, flat, chains = dict(self.shapes), {}, jax.tree.leaves(states)[0].shape[-1]
         for model, prior, stack, state in zip(self.models, priors, stacks, states, strict=True):
-            observe = _for_chains(model, model.observe, (None, None, -1))
-            for name, values in lax.map(
-                partial(_call, observe), (prior, stack.data, state)
-            ).items():
-                chains = values.shape[-1]
+            observe = partial(_call, for_chains(model, chains, model.observe, (None, None, -1), -1))
+            for name, values in lax.map(observe, (prior, stack.data, state)).items():
                 if name not in flat:
                     flat[name] = jnp.zeros((math.prod(shapes[name]), chains), values.dtype)
                 entries = flat[name].at[stack.places[name].ravel()]
@@ -104,26 +102,8 @@ class Grouped:
 
 
 def _each_group(model: Any, function: Callable, keys: Array, numbers: Array, *stacked: Any) -> Any:
-    for_chains = _for_chains(model, function, (0, None, None, -1)[: 1 + len(stacked)])
-    return lax.map(lambda own: for_chains(fold_in(keys, own[0]), *own[1:]), (numbers, *stacked))
-
-
-def _for_chains(model: Any, function: Callable, axes: tuple) -> Callable:
-    if getattr(model, "CHAINS_LAST", False):
-        return function
-
-    def batched(*arguments: Any) -> Any:
-        chains = len(arguments[0]) if axes[0] == 0 else jax.tree.leaves(arguments[-1])[0].shape[-1]
-        if chains > 1:
-            return jax.vmap(function, axes, -1)(*arguments)
-        # One chain is spared vmap, under which slices become gathers and both branches run.
-        single = (
-            part if axis is None else jax.tree.map(partial(jnp.squeeze, axis=axis), part)
-            for part, axis in zip(arguments, axes, strict=True)
-        )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], function(*single))
-
-    return batched
+    batched = for_chains(model, len(keys), function, (0, None, None, -1)[: 1 + len(stacked)], -1)
+    return lax.map(lambda own: batched(fold_in(keys, own[0]), *own[1:]), (numbers, *stacked))
 
 
 def _call(function: Callable, arguments: tuple) -> Any:

@@ -1,6 +1,6 @@
 """Metropolis-Hastings moves of a row's gaps when its outcome is not linear in them.
 
-In the coordinates e (S, n) of `regression.Gaps`, the target is N(e) exp(-misfit(e)^2 / 2), with
+In the coordinates e (S, n) of `linear.Gaps`, the target is N(e) exp(-misfit(e)^2 / 2), with
 misfit = (y - f(e)) / sigma. Replacing f by a tangent makes that normal, and easy to draw from.
 """
 

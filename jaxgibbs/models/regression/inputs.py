@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.phrases import listing
-from jaxgibbs.tables import Table, column_numbers
-from jaxgibbs.tables.column_values import column_values, parse_number
+from jaxgibbs.tables import Column, Table
+from jaxgibbs.tables.column_values import column_values, parse_number, refuse_gaps
+from jaxgibbs.tables.encoding import encode_column
 from jaxgibbs.tables.formula_text import Sides, columns_of
 from jaxgibbs.tables.formulas import check_storable
 
@@ -62,23 +62,12 @@ def levels_of(table: Table, name: str) -> list[Any] | None:
 
 def complete_column(table: Table, name: str, levels: list[Any] | None) -> Any:
     """Return a column that is conditioned on, as numbers or as a categorical with these levels."""
-    position = position_of(table, name)
-    if levels is None:
-        values = column_numbers(table, position)
-    else:
-        found = column_values(table, position)
-        if unseen := [value for value in found.values if value not in levels]:
-            raise InputError(
-                f"Column {name!r} holds {listing(unseen)}, not among the fitted levels "
-                f"{listing(levels)}. Fit again on rows that include it."
-            )
-        values = found.spread([levels.index(value) for value in found.values])
-    if (gaps := np.flatnonzero(np.isnan(values))).size:
-        raise InputError(
-            f"Column {name!r} has {gaps.size} missing value(s), the first in "
-            f"{table.describe_row(int(gaps[0]))}. A regression imputes numbers that enter through "
-            "sums, products and whole powers; categories, and the arguments of other functions, "
-            "must be complete. Compute the function as a new column, or use "
-            "jaxgibbs.impute(data).pool(formula)."
-        )
+    position, kind = position_of(table, name), "continuous" if levels is None else "nominal"
+    values = encode_column(Column(name, position, kind, 0, "", (*(levels or ()),)), table, position)  # type: ignore[arg-type]
+    remedy = (
+        "A regression imputes numbers that enter through sums, products and whole powers; "
+        "categories, and the arguments of other functions, must be complete. Compute the function "
+        "as a new column, or use jaxgibbs.impute(data).pool(formula)."
+    )
+    refuse_gaps(table, name, np.isnan(values), remedy)
     return values if levels is None else pd.Categorical.from_codes(values.astype(int), levels)

@@ -13,8 +13,7 @@ from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler, StateOrder
 from jaxgibbs.models.joint import collapsed
 from jaxgibbs.models.problem import Description, Draw, Problem
-from jaxgibbs.models.regression import prediction as completion
-from jaxgibbs.models.regression import scaled_priors, sweep
+from jaxgibbs.models.regression import scaled_priors, single_rows, sweep
 from jaxgibbs.models.regression.linear import Conjugate
 from jaxgibbs.models.regression.terms import Inputs, Terms, make_terms
 from jaxgibbs.models.rows import Noise, Rows, TiledRows, content_numbers
@@ -95,11 +94,11 @@ class RegressionProblem(Problem):
         return Sampler(sweep, cast(self.prior), data._replace(rows=rows), order=order)
 
     def lay_out(self, rows: Rows) -> TiledRows:
-        return completion.tile(self.terms, rows, self._variables(rows))
+        return single_rows.tile(self.terms, rows, self._variables(rows))
 
     def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
         variables = self._variables(rows)
-        return completion.complete(self.terms, parameters, rows.layout, variables, noise)
+        return single_rows.complete(self.terms, parameters, rows.layout, variables, noise)
 
     def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
         if not self.terms.is_linear:

@@ -3,7 +3,7 @@
     u | w ~ N(Gamma'[1, w], Sigma),   y | u, w ~ N(beta'design(u, w), sigma^2)
 
 Both parts have conjugate priors, so a sweep needs two Gram matrices. If the design is linear in
-u, then [u, y] is jointly normal and patterns collapse, as in `models.collapsed`. Otherwise each
+u, then [u, y] is jointly normal and patterns collapse, as in `joint.collapsed`. Otherwise each
 incomplete row's gaps move by Metropolis-Hastings, and missing outcomes are integrated out.
 Functions handle one chain.
 """

@@ -1,14 +1,13 @@
-"""One column of numbers in one, two or many groups, under the samplers of `models.one_column`."""
+"""One column of numbers in one, two or many groups, set up for this folder's samplers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgibbs.engine.devices import Placement
-from jaxgibbs.engine.model import Sampler
+from jaxgibbs.engine.model import Sampler, in_precision
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.problem import Description, Problem
 from jaxgibbs.models.small import many_groups, one_group, two_groups
@@ -59,11 +58,8 @@ class OneColumnProblem(Problem):
         return Description(f"{self.kind} normal model", self.prior_name)
 
     def sampler(self, placement: Placement, dtype: np.dtype) -> Sampler:
-        def in_precision(leaf: np.ndarray) -> np.ndarray:
-            return leaf if leaf.dtype == bool else leaf.astype(dtype)
-
         assert self.data is not None
-        prior, data = jax.tree.map(in_precision, (self.prior, self.data))
+        prior, data = in_precision((self.prior, self.data), dtype)
         # The units stay in float64, or a large offset would swallow the draws' digits.
         data = data._replace(center=self.data.center, scale=self.data.scale)
         return Sampler(_KINDS[self.kind][0], prior, data)

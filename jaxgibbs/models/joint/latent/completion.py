@@ -148,11 +148,8 @@ class LatentRows:
         means = np.pad(coefficients[: seen.num_shared, p:], ((0, 0), (0, p)))
         between = np.roll(standardised("Psi"), -p, (0, 1))
         effects = parameters["effects"][self._labels[self._is_fitted]][:, order] / scale
-        tiles, (tile, lane) = (
-            upper.start.copy(),
-            np.divmod(placed.tiling.places, placed.tiling.size),
-        )
-        tile, lane = tile[self._is_fitted], lane[self._is_fitted]
+        tiles = upper.start.copy()
+        tile, lane = np.divmod(placed.tiling.places[self._is_fitted], placed.tiling.size)
         shared = tiles[tile, : seen.num_shared, lane]
         tiles[tile, seen.num_shared :, lane] = shared @ means + np.roll(effects, -p, 1)
         if self._largest_new:

@@ -1,4 +1,4 @@
-"""The latent model's B and Sigma, drawn at once as the factor F of `conjugate.draw_factor`.
+"""The latent model's B and Sigma, drawn at once as the factor F of `parameters.draw_factor`.
 
 Two things follow from taking F's columns one by one. Each can have its own S, so a row that says
 nothing of the last variables need not be imputed there. And the latents of a nominal column, a

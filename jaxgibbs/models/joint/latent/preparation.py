@@ -1,11 +1,11 @@
 """Build the latent model's prior and data from a table's columns, on the host."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxgibbs.engine.model import in_precision
 from jaxgibbs.kernels.parameters import Ties
 from jaxgibbs.models.joint.latent import factor_draws
 from jaxgibbs.models.joint.latent.ordering import Order, Variable
@@ -83,14 +83,9 @@ def prepare(
         )
         level = data.clusters.level._replace(blocks=blocks)
         data = data._replace(clusters=data.clusters._replace(level=level))
-    data = _in_precision(data._replace(overrelaxation=overrelaxation), dtype)
-    whole = _in_precision(Prior(prior, upper_prior, spreads.threshold**-2.0), dtype)
+    data = in_precision(data._replace(overrelaxation=overrelaxation), dtype)
+    whole = in_precision(Prior(prior, upper_prior, spreads.threshold**-2.0), dtype)
     return whole, data._replace(report=_report(seen, arranged, units, basis))
-
-
-def _in_precision(tree: Any, dtype: np.dtype) -> Any:
-    leaves = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, leaves)
 
 
 def model_order(seen: Observations) -> np.ndarray:

@@ -32,10 +32,8 @@ def complete(
         return moved._replace(clusters=moved.upper._replace(rows=rows))
 
     def once(number: Array, now: State) -> State:
-        keys, weighted = (
-            variates.split(variates.fold_in(key, number + 1), 3),
-            sweep.weighted_intercepts(now),
-        )
+        keys = variates.split(variates.fold_in(key, number + 1), 3)
+        weighted = sweep.weighted_intercepts(now)
         rows, _, sums = levels.draw_cells(keys[0], data.rows, now.rows, weighted, with_grams=False)
         now = now._replace(rows=rows)
         if data.clusters is None or sums is None:

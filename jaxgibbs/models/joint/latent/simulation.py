@@ -1,7 +1,7 @@
 """The latent model's forward draws and density, under Huang and Wand's prior.
 
 With the sampler's `init`, `step` and `observe`, this module is a model for `studies.geweke`. The
-design is a `latent.Data`: new data have its gaps, and its censored cells keep one of their ends.
+design is a `sweep.Data`: new data have its gaps, and its censored cells keep one of their ends.
 """
 
 import jax
