@@ -296,7 +296,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def share(name: str, value: Any) -> float:
     """Return an option that must lie strictly between 0 and 1."""
     if not (_is_number(value) and 0 < value < 1):
-        raise InputError(f"`{name}` is {value!r}. Give a share between 0 and 1.")
+        raise InputError(f"`{name}` is {value!r}. Give a share between 0 and 1, such as 0.95.")
     return float(value)
 
 

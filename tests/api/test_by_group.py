@@ -124,7 +124,7 @@ def test_censoring_intervals_follow_their_rows(frame):
     ("change", "options", "message"),
     [
         ("rare", {}, "1 group.s. of fewer than 3 rows.*'rare'"),
-        (None, {}, "given as `by`, has 1 missing value"),
+        (None, {}, "has 1 missing value.*`by`"),
         ("up", {"by": "grope"}, "Did you mean 'group'"),
         ("up", {"cells": [(0, "y")]}, "cannot be combined with `cells`"),
         ("up", {"components": 20}, "Where 'group' is 'flat': `components` is 20"),

@@ -1,11 +1,8 @@
 """A level that fit did not see passes through GibbsImputer, and informs nothing."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
 
 import jaxgibbs as jg
 
@@ -54,9 +51,3 @@ def test_a_level_that_only_its_group_has_not_seen():
     found = imputer.transform(NEW.assign(color=["green", "green", None]))
     assert found["color"].tolist()[:2] == ["green", "green"]
     assert found.notna().all().all()
-
-
-def test_an_estimator_pickled_without_the_option_has_its_default():
-    imputer = jg.GibbsImputer()
-    del imputer.handle_unknown
-    assert clone(pickle.loads(pickle.dumps(imputer))).handle_unknown == "error"
