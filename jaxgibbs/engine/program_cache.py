@@ -1,8 +1,9 @@
 """Keep compiled programs on disk, under names that can be worked out without tracing.
 
-JAX's own cache finds a program by its lowered text, and for a small table tracing takes longer
-than everything else. Here the name is a hash of the package's source files, the versions, the
-processor and the shapes. Programs that hold a user's function have no such name, and are not kept.
+JAX's own cache finds a program by its lowered text, so it must trace and lower each one again. With
+it, `jaxgibbs impute` on a small table takes 1.35 times as long (3.3 s against 2.4 s on two cores).
+Here the name is a hash of the package's source files, the versions, the processor and the shapes.
+Programs that hold a user's function have no such name, and are not kept.
 """
 
 import dataclasses

@@ -64,6 +64,8 @@ def prepare(
     parts = (*modes, np.linalg.inv(modes.Sigma))
     starts = Components(*(np.moveaxis(part, 1, -1).astype(dtype) for part in parts))
     rows = np.column_stack([np.ones(len(rows)), rows])
+    # A tile is held once for each component, so only a shorter one stays in cache.
+    strategy = strategy._replace(tile_rows=strategy.tile_rows // 2)
     _, tiles = tile_every_row(rows, np.arange(len(rows)), 1, strategy, dtype)
     return jax.tree.map(lambda part: np.asarray(part, dtype), prior), Data(tiles, starts, *units)
 
