@@ -118,7 +118,7 @@ class _FirstPass:
             if set(modelled) <= set(self.planned) and reader.read_alike(earlier, log):
                 self._save()
                 options = self.table.options  # a Dask frame has none
-                declared = options and partial(exempt_numbers, options)
+                declared = partial(exempt_numbers, options) if options else None
                 log.warnings += code_warnings(survey.tallies, declared)
                 notes = dict.fromkeys([*self.table.log.notes, *survey.notes, *log.notes])
                 doubts = dict.fromkeys([*self.table.log.warnings, *survey.warnings, *log.warnings])
