@@ -217,7 +217,8 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _output(self, completed: Any, indicators: np.ndarray) -> Any:
         if not isinstance(completed, np.ndarray):
-            frame = as_table(completed).to_pandas()
+            is_pandas = isinstance(completed, pd.DataFrame)
+            frame = completed if is_pandas else as_table(completed).to_pandas()
             if not all(dtype.kind in "iuf" for dtype in frame.dtypes):
                 names = self.get_feature_names_out()[self.n_features_in_ :]
                 flags = pd.DataFrame(indicators.astype(np.float64), frame.index, names)

@@ -21,9 +21,10 @@ from jaxgibbs.tables import Table
 from jaxgibbs.tables.encoding import GapPlaces
 
 # So few rows cost less than a call does. They go in tiny tiles, under many draws at once.
-FEW_ROWS, TINY_TILE = 15, 4
+FEW_ROWS, _TINY_TILE = 15, 4
 
 _IMPUTATION_KEYS = 1
+_HASH_FACTOR = np.uint64(1_000_003)
 _TILE_ROWS, _SMALL_BLOCK = 256, 8
 
 
@@ -91,8 +92,8 @@ class TiledRows:
         self._placement, self._count, self._blocks = placement, len(wanted[0]), []
         are_few = len(values) <= FEW_ROWS
         self._is_small = not are_few and len(values) <= _TILE_ROWS
-        layout = Layout(placement.strategy, 1, TINY_TILE if are_few else _TILE_ROWS)
-        needed, small = np.zeros(len(values), bool), TINY_TILE if are_few else _SMALL_BLOCK
+        layout = Layout(placement.strategy, 1, _TINY_TILE if are_few else _TILE_ROWS)
+        needed, small = np.zeros(len(values), bool), _TINY_TILE if are_few else _SMALL_BLOCK
         needed[wanted[0]] = True
         buckets = make_buckets(values, numbers, num_fixed, layout, float, needed, most_gaps)
         for tiling, tiles in buckets:
@@ -160,7 +161,9 @@ def normal_rows(
 def content_numbers(*parts: np.ndarray) -> np.ndarray:
     """Number rows by a hash of their cells (n, ...)."""
     cells = np.nan_to_num(np.hstack(parts), nan=np.inf) + 0.0  # adding 0 turns -0 into 0
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(cells), index=False).to_numpy()
+    hashes = np.zeros(len(cells), np.uint64)
+    for column in pd.util.hash_array(cells.T.ravel()).reshape(cells.T.shape):
+        hashes = hashes * _HASH_FACTOR + column
     return (hashes >> np.uint64(33)).astype(np.int64)
 
 

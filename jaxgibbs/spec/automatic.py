@@ -88,7 +88,8 @@ def supports_of(spec: Spec) -> dict[int, Support]:
         asked, values = spec.columns[column.position], spec.matrix[:, j]
         bounds = checked_bounds(spec.table, column, asked.bounds) if asked.bounds else None
         support = infer_support(values, bounds or (_OPEN if column.clock else None))
-        if analysis and analysis.family == "poisson" and column.name in analysis.outcomes:
+        is_count = analysis and analysis.family == "poisson" and column.name in analysis.outcomes
+        if is_count and column.type != "empirical":
             # The regression knows which counts are possible, seen or not.
             ends = bounds or (0.0, np.inf)
             support = Support(ends, (max(ends[0], 0), support.seen[1]), whole=True)

@@ -1,6 +1,7 @@
 """The record that a model is set up from."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -56,7 +57,7 @@ class Spec:
     row_numbers: np.ndarray | None = None  # rising, if these are some rows of a streamed table
     analysis: Analysis | None = None
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.schema.modelled]
 

@@ -201,6 +201,6 @@ def _fill(
         return Fill(rows, cells_like(values, table, position, column.clock))
     if not column.is_category:
         return Fill(rows, values)
-    if not np.isin(values, np.arange(len(column.levels))).all():
+    if ((values < 0) | (values >= len(column.levels)) | (values % 1 != 0)).any():
         raise ValueError(f"The matrix holds values for {column.name!r} that are not level codes.")
     return Fill(rows, np.fromiter(column.levels, object)[values.astype(np.intp)])

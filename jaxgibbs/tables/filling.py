@@ -175,15 +175,15 @@ def _as_text(values: np.ndarray) -> list[str]:
 
 
 def _fill_categorical(column: pd.Series, fill: Fill) -> pd.Series:
-    categories = column.cat.categories
-    values = pd.Index(fill.values.tolist(), tupleize_cols=False)
-    unknown = values[categories.get_indexer(values) < 0].unique()
-    if len(unknown) and fill.is_numbers:
-        return fill_pandas(pd.Series(np.asarray(column)), fill)
-    array = column.array.add_categories(unknown) if len(unknown) else column.array
+    array, values = column.array, pd.Index(fill.values.tolist(), tupleize_cols=False)
+    if ((places := array.categories.get_indexer(values)) < 0).any():
+        if fill.is_numbers:
+            return fill_pandas(pd.Series(np.asarray(column)), fill)
+        array = array.add_categories(values[places < 0].unique())
+        places = array.categories.get_indexer(values)
     codes = array.codes.copy()
-    codes[fill.rows] = array.categories.get_indexer(values)
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=array.dtype))
+    codes[fill.rows] = places
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=array.dtype), copy=False)
 
 
 def _fill_nullable(column: pd.Series, fill: Fill) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -66,7 +67,7 @@ class Schema:
     labelled: bool  # false if the labels were only positions, as in an array
     warnings: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def modelled(self) -> tuple[Column, ...]:
         """The columns of the matrix, in its order."""
         return tuple(column for column in self.columns if column.is_modelled)
@@ -89,7 +90,8 @@ class Schema:
             | {"value": scalar_to_json(column.value)}
             for column in self.columns
         ]
-        return vars(self) | {"columns": columns, "warnings": list(self.warnings)}
+        plain = {"num_rows": self.num_rows, "labelled": self.labelled}
+        return {"columns": columns, **plain, "warnings": list(self.warnings)}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Schema":

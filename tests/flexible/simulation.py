@@ -59,7 +59,7 @@ def draw_parameters(rng, layout, count, prior=PRIOR):
     effects[:, 0, 0, L:] = prior.intercept_sd * rng.standard_normal((count, q)) * is_target
 
     slope_spreads = half_cauchy(rng, prior.slope_spread, 0, np.inf, (count, q, q))
-    sds = np.where(is_target[:, None], slope_spreads, prior.intercept_sd)
+    sds = np.where(graph.is_shrunk[:, None], slope_spreads, prior.intercept_sd)
     limits = prior.logit_slope_spread_limits
     of_slopes = half_cauchy(rng, prior.logit_slope_spread, *limits, (count, q, J))
     logit_slopes = (of_slopes @ graph.members.T) * rng.standard_normal((count, q, L))
@@ -168,7 +168,7 @@ class Replicates:
             "precisions": parameters.precisions[:, :3][..., is_target],
             "variances": parameters.variances[:, is_target],
             "spreads": parameters.spreads[:, blocks],
-            "slope spreads": parameters.slope_spreads[:, graph.links & is_target[:, None]],
+            "slope spreads": parameters.slope_spreads[:, graph.links & graph.is_shrunk[:, None]],
             "logit slope spreads": parameters.logit_slope_spreads[:, free @ graph.members > 0],
             "codes": codes[..., [CLASS, first, first + 1]],
             "values": values,

@@ -98,7 +98,10 @@ class Coding:
         sizes = [len(modelled[j].levels) for j in self.structure.categories]
         clusters = len(clustering.labels) + new_clusters if clustering else 0
         covariates = self.num_given + (len(self.design.terms) if self.design else 0)
-        return Layout(self.structure, sizes, covariates, clusters, self.schema.num_rows)
+        shares_program = not self.num_given  # an analysis has its own program anyway
+        return Layout(
+            self.structure, sizes, covariates, clusters, self.schema.num_rows, shares_program
+        )
 
     def observed(self, table: Table, matrix: np.ndarray, censored: Mapping) -> Observed:
         covariates = self.design.matrix(table) if self.design else np.empty((len(matrix), 0))

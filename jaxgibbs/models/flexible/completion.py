@@ -34,7 +34,7 @@ from jaxgibbs.models.flexible.records import (
     chosen_levels,
 )
 from jaxgibbs.models.problem import Draw, stacked
-from jaxgibbs.models.rows import FEW_ROWS, TINY_TILE, Noise, Rows, finite_cells
+from jaxgibbs.models.rows import FEW_ROWS, Noise, Rows, finite_cells
 from jaxgibbs.tables.clusters import LoneRows
 from jaxgibbs.tables.encoding import GapPlaces
 
@@ -86,7 +86,7 @@ class NewRows:
         self._constants = placement.put((prior, layout.graph()))
         self._are_few, self._are_many = len(needed) <= FEW_ROWS, len(needed) >= _MANY_ROWS
         shape = layout.batch_shape(placement.strategy, self._are_many)
-        self._shape = shape._replace(tile_rows=TINY_TILE) if self._are_few else shape
+        self._shape = shape._replace(tile_rows=1) if self._are_few else shape
         alone, size = np.flatnonzero(needed & ~(is_new & learns)), self._shape.rows
         self._parts = [
             self._part(seen, alone[start : start + size], None)

@@ -59,11 +59,12 @@ class Layout:
         sizes: The levels of each category, in the structure's order.
         num_clusters: The levels of the source that follows the class, or 0 if there is none.
         num_rows: Of the fitted table.
+        shares_program: Whether spare room could let other tables use the same compiled program.
     """
 
     def __init__(
         self, structure: Structure, sizes: list[int], num_covariates: int, num_clusters: int,
-        num_rows: int,
+        num_rows: int, shares_program: bool = True,
     ) -> None:  # fmt: skip
         self.is_small = num_rows < _SMALL_TABLE
         self.structure, self.num_covariates = structure, num_covariates
@@ -79,7 +80,7 @@ class Layout:
         self.first_levels = np.cumsum(logits) - logits
         self.J, self.L = round_finely(len(self.sizes), 4), round_finely(len(self.owners), 8)
         self.q, self.K = round_finely(len(self.number_stages), 4), MOST_CLASSES
-        if self.is_small and not structure.num_late:  # an analysis has its own program anyway
+        if self.is_small and shares_program:
             self.J, self.L, self.q = map(max, (self.J, self.L, self.q), _ROOM.values())
         self.V, self.U = (round_finely(max(self.K, x.max()), 4) for x in (self.sizes, logits))
         self.S = 1 if structure.num_stages == 1 else round_up(structure.num_stages, least=4)
@@ -112,9 +113,8 @@ class Layout:
         in_numbers = (starts <= number_stages) & (number_stages < NEVER) & (sources != CONSTANT)
         levels = np.arange(self.V) < padded(self.sizes, (J,))[:, None]
         bases, links = self.structure.bases, np.triu(np.ones((q, q), bool), 1)
-        links[self.num_covariates - self.structure.num_late : self.num_covariates] &= (
-            number_stages > 0
-        )
+        num_early = self.num_covariates - self.structure.num_late
+        links[num_early : self.num_covariates] &= number_stages > 0
         return Graph(
             np.int32(count),
             np.int32(self.structure.num_stages),
@@ -129,6 +129,7 @@ class Layout:
             source_stages,
             np.hstack([sources < owners, in_numbers]) & (sources < count),
             links & (number_stages < NEVER),
+            padded(np.arange(len(self.number_stages)) >= num_early, (q,)),
             None if bases is None else padded(bases, (self.S, q, q)),
         )
 

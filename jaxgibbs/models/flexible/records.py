@@ -60,6 +60,7 @@ class Graph(NamedTuple):
         Any  # (J, W): true where a source is in a target's predictor, but for numbers' intercepts
     )
     links: Any  # (q, q): true where a number is in another's
+    is_shrunk: Any  # (q,): true for the numbers whose slopes have the horseshoe prior
     bases: Any  # (S, q, q): whiten the numbers that a stage's logits have; None if none has any
 
     @property

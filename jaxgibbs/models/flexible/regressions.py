@@ -62,7 +62,7 @@ def draw_coefficients(
     dtype, effects = values.dtype, parameters.effects
     is_target = graph.feeds[CLASS, L:]
     slope_spreads = once(_draw_slope_spreads(key, prior, parameters))
-    is_shrunk = is_target[:, None] & graph.links
+    is_shrunk = graph.is_shrunk[:, None] & graph.links
     vague = jnp.full((1, q), prior.intercept_sd**-2, dtype)
     of_classes = jnp.broadcast_to(jnp.exp(-2 * parameters.spreads[CLASS, J:]), (K, q))
     of_slopes = jnp.where(is_shrunk, jnp.exp(-2 * slope_spreads), vague)
