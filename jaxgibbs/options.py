@@ -21,6 +21,7 @@ from jaxgibbs.phrases import listing
 SEED_FILE = "seed.txt"  # in a checkpoint's folder
 MODELS = ("auto", "normal", "flexible")
 FAMILIES = ("linear", "logistic", "poisson", "cox")
+STRATEGIES = ("mar", "jump_to_reference", "copy_reference", "copy_increments", "last_mean")
 
 _MOST_SWEEPS = 2**31 - 1
 _SHAPING_OPTIONS = (
@@ -28,6 +29,15 @@ _SHAPING_OPTIONS = (
     "dtype", "keep", "quantities", "start",
 )  # fmt: skip
 _IGNORED = "It is ignored"
+# A model option that means nothing without another.
+_COMPANIONS = {
+    "family": ("analysis", "Give the formula there too."),
+    "id": ("time", "Name the column of visits or dates; for rows in no order, use `cluster`."),
+    "expand": ("time", "Name the column of visits or dates, and the subjects' as `id`."),
+    "arm": ("id", "Name the columns of subjects and of visits as `id` and `time`."),
+    "reference": ("arm", "Name the column of treatments."),
+    "strategy": ("id", "Name the columns of subjects and of visits as `id` and `time`."),
+}
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -105,7 +115,7 @@ _DICTS = {
 }
 # An argument's name means one thing in every public call. Those left out check themselves.
 _KINDS = {
-    **dict.fromkeys(["progress", "resume", "include_data", "sample_posterior"], _FLAG),
+    **dict.fromkeys(["progress", "resume", "include_data", "sample_posterior", "expand"], _FLAG),
     **dict.fromkeys(["add_indicator", "include_original", "overwrite", "safe_text"], _FLAG),
     **{name: _Kind(f"a dict, as in {x}", _is_dict, _as_nothing) for name, x in _DICTS.items()},
     **dict.fromkeys(["exclude", "covariates", "columns"], _COLUMNS),
@@ -275,13 +285,21 @@ class ModelOptions:
     factors: int | None = None
     analysis: str | None = None
     family: str | None = None
+    id: Hashable | None = None
+    time: Hashable | None = None
+    expand: bool = False
+    arm: Hashable | None = None
+    reference: Any = None
+    strategy: Mapping[Any, str] | str | None = None
 
     def __post_init__(self) -> None:
         _check_fields(self)
         check_choice("model", self.model, (*MODELS, None))
         check_choice("family", self.family, (*FAMILIES, None))
-        if self.family and self.analysis is None:
-            raise InputError("`family` belongs to `analysis`. Give the formula there too.")
+        for name, (other, remedy) in _COMPANIONS.items():
+            is_given = getattr(self, name) is not getattr(ModelOptions, name)
+            if is_given and getattr(self, name) is not None and getattr(self, other) is None:
+                raise InputError(f"`{name}` belongs to `{other}`. {remedy}")
         for name in ("components", "factors"):
             if (count := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, count, 1))

@@ -27,6 +27,7 @@ class Estimates(NamedTuple):
     nuisance: tuple = ()  # the terms that are thresholds, dispersions or unusual intercepts
     undetermined: tuple = ()  # the terms that some fit could not estimate
     components: pd.DataFrame | None = None  # (m, c): a mixed model's variances and the like
+    r_squared: np.ndarray | None = None  # (m,), of a formula's linear regressions
 
     @property
     def slopes(self) -> np.ndarray:
@@ -74,7 +75,9 @@ def from_results(results: Iterable[Any]) -> Estimates:
     _check_codings([fit.coding for fit in fits])
     _warn_of_fits(fits)
     dfs = [fit.df[gathered.terms] if isinstance(fit.df, pd.Series) else fit.df for fit in fits]
+    shares = [fit.r_squared for fit in fits]
     return gathered._replace(
+        r_squared=None if None in shares else np.array(shares),
         df_complete=np.min(np.broadcast_arrays(*dfs), axis=0),
         meaning=fits[0].coding.meaning,
         nuisance=tuple(fits[0].nuisance),

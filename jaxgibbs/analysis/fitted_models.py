@@ -37,6 +37,7 @@ class Reading(NamedTuple):
     undetermined: Iterable = ()  # the terms that the design cannot tell from others
     converged: bool = True
     components: pd.Series | None = None  # of a mixed model, which are only averaged
+    r_squared: float | None = None
 
 
 def is_intercept(term: Any) -> bool:
@@ -69,7 +70,13 @@ def read_statsmodels(result: Any) -> Reading:
         terms[_nuisance(model, terms, columns)],
         terms[undetermined],
         _converged(result),
+        r_squared=_r_squared(result) if hasattr(model, "coding") and _is(model, "OLS") else None,
     )
+
+
+def _r_squared(result: Any) -> float:
+    with np.errstate(all="ignore"):  # the outcome may be constant
+        return float(np.nan_to_num(result.rsquared, neginf=0))
 
 
 def read_lifelines(fitter: Any) -> Reading:

@@ -13,6 +13,7 @@ from jaxgibbs.errors import InputError, warn
 from jaxgibbs.options import FAMILIES, check_choice
 from jaxgibbs.phrases import listing
 from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.conditions import Condition
 from jaxgibbs.tables.formula_text import Sides, read_formula
 from jaxgibbs.tables.formulas import Evaluated, Formula
 from jaxgibbs.tables.regressions import (
@@ -36,25 +37,35 @@ class FormulaAnalysis:
     Args:
         transforms: Knots and the like that are fixed already.
         logistic_mixed: Fits what statsmodels cannot.
-        review: Is shown the formula, when it has been read.
+        review: Is shown the formula and the rows of the first fit.
+        where: A condition that picks the rows.
     """
 
     def __init__(
         self, text: str, family: str | None = None, transforms: dict[str, Any] | None = None,
-        logistic_mixed: MixedFitter | None = None, review: Callable[[Sides], None] | None = None,
+        logistic_mixed: MixedFitter | None = None,
+        review: Callable[[Sides, Table, np.ndarray], None] | None = None, where: str | None = None,
     ) -> None:  # fmt: skip
         check_choice("family", family, (*FAMILIES, None))
         self.text, self.family = text, family
         self._sides: Sides | None = None
         self._transforms = dict(transforms or {})
         self._logistic_mixed, self._review = logistic_mixed, review
-        self._has_told_of_gaps = False
+        self._has_told_of_gaps, self._where = False, where
+        self.condition: Condition | None = None
+        self.rows = np.empty(0, int)  # of the last fit
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.family == "linear"
 
     def read(self, table: Table) -> Sides:
         """Check the formula against a table's names, once."""
         if self._sides is None:
             self._sides = read_formula(self.text, table, "formula")
             check_family(self.text, self._sides, self.family)
+            if self._where is not None:
+                self.condition = Condition.read(self._where, table, "where")
         return self._sides
 
     def __call__(self, data: Any, incomplete: bool = False) -> Any:
@@ -69,7 +80,7 @@ class FormulaAnalysis:
         self._transforms = designs.memory.transforms
         usable = self._finite_rows(pd.concat([left.matrix, designs.together], axis=1), incomplete)
         outcome = outcome_of(self.text, sides, left.matrix[usable], self.family)
-        self.family = outcome.family
+        self.family, self.rows = outcome.family, frame.index[usable].to_numpy()
         clusters = None if sides.cluster is None else pd.factorize(frame[sides.cluster][usable])[0]
         result = self._fit(outcome, designs.some(usable), clusters)
         meaning = _meaning(outcome, left, usable, table)
@@ -78,7 +89,7 @@ class FormulaAnalysis:
         result.model.coding = Coding(meaning, designs.memory.categories, {})
         if review := self._review:
             self._review = None
-            review(sides)
+            review(sides, table, self.rows)
         return result
 
     def _fit(self, outcome: Outcome, designs: Designs, clusters: np.ndarray | None) -> Any:
@@ -95,6 +106,8 @@ class FormulaAnalysis:
 
     def _whole_rows(self, table: Table, names: list[str], incomplete: bool) -> pd.DataFrame:
         frame = raw_frame(table, names)
+        if self.condition and (frame := frame[self.condition.holds(table)]).empty:
+            raise InputError(f"No row meets where={self._where!r}. Check the column's values.")
         whole = frame.dropna()
         if whole.empty:
             raise InputError(f"No row has all of {listing(names)}, so {self.text!r} has no fit.")

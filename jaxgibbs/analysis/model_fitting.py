@@ -38,6 +38,16 @@ def _least_squares(found: Outcome, design: pd.DataFrame, offset: Any, formula: s
     return RegressionResultsWrapper(OLSResults(model, params, model.normalized_cov_params))
 
 
+def with_other_outcomes(result: Any, outcomes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Fit a linear result's design to `outcomes` (m, n). Returns estimates, covariances and R^2."""
+    model = result.model
+    estimates = outcomes @ model.pinv_wexog.T
+    squares = np.sum((outcomes - estimates @ model.exog.T) ** 2, axis=1)
+    totals = np.sum((outcomes - model.k_constant * outcomes.mean(axis=1)[:, None]) ** 2, axis=1)
+    covariances = (squares / result.df_resid)[:, None, None] * model.normalized_cov_params
+    return estimates, covariances, 1 - squares / np.maximum(totals, np.finfo(float).tiny)
+
+
 def _generalised(outcome: Outcome, design: pd.DataFrame, offset: Any, formula: str) -> Any:
     from statsmodels.genmod.families import Binomial, Poisson
     from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper

@@ -96,6 +96,14 @@ def sample(
         covariates: Complete columns to condition on, or a formula of them.
         cluster: A column whose groups get random intercepts.
         by: A column whose groups are modelled separately.
+        id, time: The columns of subjects, and of visits, years or dates, in a table with a row for
+            each of both. A gap is then drawn from its subject's other rows. `time` alone makes
+            the table one series.
+        expand: Add the rows of the times that a subject lacks.
+        arm: The column of a trial's treatments.
+        reference: The arm that a `strategy` follows.
+        strategy: What is assumed after dropout: "mar", "jump_to_reference", "copy_reference",
+            "copy_increments" or "last_mean"; or {subject: one of these}, or a column of them.
         components: The number of normal distributions in a mixture.
         factors: The most hidden factors of a model for wide tables, whose Sigma is L L' + D. With
             "auto", a very wide table gets some unasked.

@@ -5,18 +5,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from jaxgibbs.cli.file_options import InputFile, read_and_warn, with_read_options
-from jaxgibbs.cli.flags import Imputations, Level, Report, Results
+from jaxgibbs.cli.flags import Imputations, Level, Report, Results, Text, Texts
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
 from jaxgibbs.cli.printing import fit_lines, say, verdict_lines
 from jaxgibbs.cli.run_options import with_run_options
 from jaxgibbs.errors import InputError, warn
-from jaxgibbs.phrases import printable
+from jaxgibbs.phrases import listing, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgibbs.analysis.estimates import Estimates
     from jaxgibbs.analysis.formula_analyses import FormulaAnalysis
     from jaxgibbs.io import ReadOptions
+    from jaxgibbs.tables import Table
 
 _SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
 
@@ -42,6 +44,12 @@ def command(
     prob: Level = 0.95,
     output: Results = None,
     report: Report = None,
+    where: Annotated[
+        Text, typer.Option(metavar="CONDITION", help="Analyse the rows that meet it: 'visit == 7'.")
+    ] = None,
+    auxiliary: Annotated[
+        Texts, typer.Option(metavar="COLUMN", help="With --arm, also impute from this column.")
+    ] = None,
 ) -> None:
     """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
     from jaxgibbs.analysis import pooling
@@ -49,7 +57,10 @@ def command(
     from jaxgibbs.io import write_table
     from jaxgibbs.options import FAMILIES, check_choice, share, whole_number
     from jaxgibbs.results.analyses import as_function
+    from jaxgibbs.results.gathering import Gatherer
+    from jaxgibbs.results.imputations import completions_of
     from jaxgibbs.tables import as_table
+    from jaxgibbs.tables.conditions import Condition
     from jaxgibbs.tables.formula_text import read_formula
 
     whole_number("m", m, 2)
@@ -62,9 +73,18 @@ def command(
     source = read_and_warn(file, read_options)
     frame = source.frame
     used = set(read_formula(formula, as_table(frame), "formula").columns)
+    if where is not None:
+        Condition.read(where, as_table(frame), "where")
     options = model_flags.keywords(frame, read_options.text) | run_options
+    if "arm" in options:
+        options = _for_a_trial(as_table(frame), options, [*used, *(auxiliary or ())], where)
+    elif auxiliary:
+        warn("--auxiliary has no effect without --arm, as every column is then used.")
     posterior, imputations = _impute_for(formula, frame, m, options)
-    analysis: Any = as_function(posterior, formula, family)
+    if "arm" in options and where is None and used.isdisjoint((options["id"], options["time"])):
+        where = posterior.problem.study.last_visit(posterior.table)
+        say(f"Analysing the last visit, where {where}. --where picks another.")
+    analysis: Any = as_function(posterior, formula, family, where)
     say(*fit_lines(file, source.notes, posterior), *verdict_lines(imputations))
     modelled = {c.name for c in posterior.problem.schema.columns if c.type != "passed"}
     if outside := sorted(used - modelled - set(options.get("derived", ()))):
@@ -73,14 +93,16 @@ def command(
             "associations with imputed columns are biased towards zero. See `types`."
         )
 
-    results = list(map(analysis, imputations))
-    pooled = pooling.pool(results, prob=prob)
-    complete, rows = _complete_cases(analysis, frame, results[0])
+    gatherer = Gatherer(completions_of(imputations), analysis)
+    gathered = gatherer.gather()
+    pooled = pooling.rubin(gathered, None, prob)
+    complete, rows = _complete_cases(analysis, posterior.table, gatherer.first)
     table = pooled.join(complete).rename_axis(columns=None)
     if output is not None:
         write_table(table.reset_index(), output)
     if output != "-":
-        typer.echo("\n".join(map(printable, _lines(table, analysis.family, results, rows, prob))))
+        lines = _lines(table, analysis.family, gatherer.first, gathered, rows, prob)
+        typer.echo("\n".join(map(printable, lines)))
     elif pooled.columns.name:
         say(f"The estimates are {pooled.columns.name}.")
     if (needed := pooling.imputations_needed(pooled, m)) > m:
@@ -88,6 +110,26 @@ def command(
     if report is not None:
         imputations.report(report, notes=[*source.notes, *source.warnings])
         say(f"Wrote the report to {report}.")
+
+
+def _for_a_trial(
+    table: "Table", options: dict[str, Any], used: list[str], where: str | None
+) -> dict[str, Any]:
+    """A trial's plan fixes the imputation model, and its analysis needs the absent visits."""
+    from jaxgibbs.tables.conditions import Condition
+    from jaxgibbs.tables.covariates import covariate_positions
+
+    roles = [options[x] for x in ("id", "time", "arm", "by", "cluster") if x in options]
+    picking = Condition.read(where, table, "where").columns if where else []
+    kept = {*table.all_positions([*used, *roles, *picking], "auxiliary")}
+    kept |= {*covariate_positions(table, options.get("covariates"))}
+    kept |= {at for at, name in enumerate(table.names) if name == options.get("strategy")}
+    if options.get("derived"):  # whose expressions may use any column
+        return options | {"expand": True}
+    excluded = list(options.get("exclude", ()))
+    if spare := [x for at, x in enumerate(table.labels) if not (at in kept or x in excluded)]:
+        say(f"Imputing without {listing(spare)}, which the formula lacks. --auxiliary adds any.")
+    return options | {"exclude": excluded + spare, "expand": "keep_missing" not in options}
 
 
 def _impute_for(formula: str, frame: "pd.DataFrame", m: int, options: dict[str, Any]) -> tuple:
@@ -98,17 +140,20 @@ def _impute_for(formula: str, frame: "pd.DataFrame", m: int, options: dict[str, 
 
     if "analysis" in options:
         return impute_table(frame, m, options)
+    plain = {name: x for name, x in options.items() if name != "family"}
+    if "time" in options:  # whose models have their own regressions
+        return impute_table(frame, m, plain)
     try:
         return impute_table(frame, m, options | {"analysis": formula})
     except NotHeld as error:
         say(f"Imputing without regard to the formula. {error}")
     except OtherOrigin:
         say("Imputing without regard to the formula, in case the checkpoint was made so.")
-    return impute_table(frame, m, {name: x for name, x in options.items() if name != "family"})
+    return impute_table(frame, m, plain)
 
 
 def _complete_cases(
-    analysis: "FormulaAnalysis", frame: "pd.DataFrame", imputed: Any
+    analysis: "FormulaAnalysis", frame: "Table", imputed: Any
 ) -> tuple["pd.DataFrame", int]:
     import numpy as np
     import pandas as pd
@@ -137,16 +182,14 @@ def _complete_cases(
 
 
 def _lines(
-    table: "pd.DataFrame", family: str, results: list[Any], rows: int, prob: float
+    table: "pd.DataFrame", family: str, result: Any, gathered: "Estimates", rows: int, prob: float
 ) -> list[str]:
     from jaxgibbs.analysis import pool_r_squared
     from jaxgibbs.analysis.estimates import read_result
 
-    first = read_result(results[0])
+    first = read_result(result)
     about = (
-        f": {first.coding.meaning}"
-        if first.coding.meaning
-        else f" of {results[0].model.endog_names}"
+        f": {first.coding.meaning}" if first.coding.meaning else f" of {result.model.endog_names}"
     )
     mixed = " with random effects" * (first.components is not None)
     shown = table[[*_SHOWN, "complete_estimate", "complete_std_error"]].rename_axis(None)
@@ -154,12 +197,12 @@ def _lines(
     formats = {"p_value": "{:.2g}".format, "fmi": "{:.2f}".format}
     lines = [
         f"{family.title()} regression{mixed}{about}",
-        f"Pooled over {len(results)} imputations of {int(first.rows or 0):,} rows, with "
+        f"Pooled over {len(gathered.values)} imputations of {int(first.rows or 0):,} rows, with "
         f"{100 * prob:g}% intervals; cc: the {rows:,} complete cases.",
         "",
         *shown.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="").splitlines(),
     ]
-    if hasattr(results[0], "rsquared") and len(table) > 1:
-        r_squared = pool_r_squared(results, prob=prob)
+    if gathered.r_squared is not None and len(table) > 1:
+        r_squared = pool_r_squared(gathered.r_squared, first.rows, prob=prob)
         lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**r_squared)]
     return lines

@@ -114,7 +114,10 @@ def command(
     say(
         *fit_lines(file, source.notes, posterior),
         *verdict_lines(imputations),
-        filled_line(source.frame.isna().to_numpy().sum(), dict(imputations[0].isna().sum())),
+        filled_line(
+            posterior.table_for(None).to_pandas().isna().to_numpy().sum(),
+            dict(imputations[0].isna().sum()),
+        ),
         f"Wrote {made} to {'standard output' if output == '-' else output}.",
     )
     if report is not None:

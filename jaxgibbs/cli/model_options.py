@@ -45,6 +45,19 @@ _FLAGS = [
     ),
     Flag("cluster", Text, "--cluster", "COLUMN", "Give its groups random intercepts."),
     Flag("by", Text, "--by", "COLUMN", "Model its groups separately."),
+    Flag("id", Text, "--id", "COLUMN", "The subject of each row of a long table."),
+    Flag("time", Text, "--time", "COLUMN", "The visit, year or date of each row."),
+    Flag("expand", Switch, "--expand", None, "Add the rows of absent visits."),
+    Flag("arm", Text, "--arm", "COLUMN", "The treatment of each subject."),
+    Flag("reference", Text, "--reference", "ARM", "The arm that a --strategy follows."),
+    Flag(
+        "strategy",
+        Text,
+        "--strategy",
+        "NAME",
+        "After dropout: mar, jump_to_reference, copy_reference, copy_increments or last_mean; or "
+        "a column that holds one for each subject.",
+    ),
     Flag("components", Count, "--components", "K", "Use a mixture of K normal distributions."),
     Flag("factors", Count, "--factors", "R", "Model a wide table by up to R hidden factors."),
     Flag(
@@ -72,16 +85,11 @@ _FLAGS = [
     ),
 ]
 FLAG_OF_OPTION = {flag.field: flag.name for flag in _FLAGS}
+_ROLES = ("cluster", "by", "id", "time", "arm")
 _AS_GIVEN = (
-    "model",
-    "analysis",
-    "family",
-    "cluster",
-    "by",
-    "components",
-    "factors",
-    "overrelaxation",
-)
+    *_ROLES, "model", "analysis", "family", "components", "factors", "overrelaxation", "expand",
+    "reference", "strategy",
+)  # fmt: skip
 _FORMS = {flag.field: flag.metavar for flag in _FLAGS}
 
 
@@ -114,7 +122,7 @@ class ModelFlags:
             if side in frame.columns
         ]
         untyped = [name for name in text if name in frame and name not in options.get("types", ())]
-        in_use = {given.get("cluster"), given.get("by"), *given.get("covariates", ())}
+        in_use = {*map(given.get, _ROLES), *given.get("covariates", ())}
         unasked = [name for name in (*untyped, *limits) if name not in in_use]
         if excluded := [*given.get("exclude", ()), *unasked]:
             options["exclude"] = excluded

@@ -254,7 +254,7 @@ def _slowest_entries(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     for block in (slice(start, start + width) for start in range(0, x.shape[2], width)):
         mean = x[:, :, block].mean(axis=(0, 1), dtype=np.float64)
         centred = x[:, :, block] - mean
-        extent = np.abs(centred).max(axis=(0, 1))
+        extent = np.ptp(centred, axis=(0, 1))  # zero for a constant, whose mean may be rounded
         with np.errstate(all="ignore"):
             centred /= extent  # so that squares neither overflow nor vanish
             variance = np.einsum("cdk,cdk->k", centred, centred) / centred[..., 0].size

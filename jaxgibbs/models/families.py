@@ -14,10 +14,15 @@ _HOMES = {
     "flexible": "flexible.problem",
     "latent": "joint.latent.problem",
     "mixture": "mixture.problem",
+    "panel": "panel.problem",
 }
 
 
 def set_up(spec: Spec) -> Problem:
+    if spec.wide:
+        from jaxgibbs.models.visits.problem import VisitProblem
+
+        return VisitProblem.around(set_up(spec.wide), spec)
     if spec.groups is None:
         return import_module(f"jaxgibbs.models.{_HOMES[spec.family]}").set_up(spec)
     parts = []

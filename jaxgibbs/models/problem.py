@@ -13,6 +13,7 @@ from jaxgibbs.engine.model import Sampler, States
 from jaxgibbs.engine.run import Run
 from jaxgibbs.models.rows import Noise, Rows, content_numbers
 from jaxgibbs.spec.analysis import Analysis
+from jaxgibbs.spec.repeats import Repeats
 from jaxgibbs.tables import Schema, Table, encode
 from jaxgibbs.tables.covariates import Design
 
@@ -60,6 +61,11 @@ class Problem:
         return None
 
     @property
+    def study(self) -> Repeats | None:
+        """The subjects and times of its rows, if `time` named them."""
+        return None
+
+    @property
     def covariates(self) -> Design | None:
         """The design of the option `covariates`."""
         return None
@@ -83,6 +89,12 @@ class Problem:
         The rows are fitted or new ones, a group or a streamed block. A row's noise must depend on
         `noise` and on its entry in `rows.numbers` alone. NaN leaves a gap empty.
         """
+        raise NotImplementedError
+
+    def complete_shifted(
+        self, parameters: Draw, rows: Rows, noise: Noise, shifts: np.ndarray
+    ) -> np.ndarray:
+        """Do `complete`, with `shifts` (n, `columns`) added to a normal model's drawn variables."""
         raise NotImplementedError
 
     @cached_property

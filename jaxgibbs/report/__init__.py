@@ -20,8 +20,8 @@ from jaxgibbs.report.gap_plots import (
     plot_distributions,
     plot_imputed_against_true,
     plot_missing_patterns,
-    plot_tipping_point,
 )
+from jaxgibbs.report.tipping_plots import plot_tipping_point
 
 __all__ = [
     "ColumnValues",

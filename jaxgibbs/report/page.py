@@ -35,6 +35,8 @@ class Content(NamedTuple):
     trace: "Image | None"
     distributions: Sequence["Image"]
     correlations: "Image | None"
+    paths: "Image | None"
+    dropout: "Image | None"
 
 
 class Image(NamedTuple):

@@ -18,7 +18,8 @@ from jaxgibbs.phrases import listing
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.running import sample_posterior
 from jaxgibbs.spec.columns import ROLES_IN_WORDS
-from jaxgibbs.tables import as_table
+from jaxgibbs.spec.repeats import Repeats
+from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.formula_text import Factor, Sides, Term, columns_of, parse
 from jaxgibbs.tables.regressions import Designs
 
@@ -28,7 +29,7 @@ _LINEAR_FUNCTIONS = ("C", "I", "center", "scale", "standardize")
 
 
 def as_function(
-    posterior: Posterior, analysis: Any, family: str | None = None
+    posterior: Posterior, analysis: Any, family: str | None = None, where: str | None = None
 ) -> Callable[[Any], Any]:
     """Return an analysis that was given as a function, as a formula or at imputing."""
     own = posterior.problem.analysis
@@ -41,12 +42,12 @@ def as_function(
         analysis, family = own.text, family or own.family
     if isinstance(analysis, str):
         transforms = own.memory.transforms if own and own.memory else None
-        review = partial(_warn_of_terms, posterior, analysis)
-        return FormulaAnalysis(analysis, family, transforms, partial(_sampled, posterior), review)
-    if not callable(analysis) or family is not None:
+        helpers = partial(_sampled, posterior), partial(_review, posterior, analysis)
+        return FormulaAnalysis(analysis, family, transforms, *helpers, where)
+    if not callable(analysis) or family is not None or where is not None:
         raise InputError(
             f"The analysis is a {type(analysis).__name__}. Give a formula such as 'y ~ x' or, "
-            "without `family`, a function of one completed table, such as "
+            "without `family` and `where`, a function of one completed table, such as "
             "lambda table: smf.ols('y ~ x', table).fit()."
         )
     return analysis
@@ -83,13 +84,22 @@ def _sampled(
     )  # fmt: skip
 
 
-def _warn_of_terms(posterior: Posterior, text: str, sides: Sides) -> None:
+def _review(posterior: Posterior, text: str, sides: Sides, table: Table, rows: np.ndarray) -> None:
+    study = posterior.problem.study
     if missed := _not_held(posterior, sides):
+        remedy = "" if study else f" To hold them, impute with analysis={text!r}."
         warn(
             f"The imputation model did not hold {listing(missed, 4)}. Such effects may be pooled "
-            "too near zero, with intervals that miss the truth. To hold them, impute with "
-            f"analysis={text!r}."
+            f"too near zero, with intervals that miss the truth.{remedy}"
         )
+    if study and (subject := study.timeline.subject) and subject not in sides.columns:
+        places = study.timeline.places(table)
+        if len(np.unique(places.subjects[rows])) < len(rows):
+            warn(
+                f"{text!r} takes the rows of one {subject!r} for independent, so its standard "
+                f'errors are wrong. Analyse one time, as with where="{study.last_visit(table)}", '
+                f"or add (1 | {subject})."
+            )
 
 
 def _not_held(posterior: Posterior, sides: Sides) -> list[str]:
@@ -102,6 +112,9 @@ def _not_held(posterior: Posterior, sides: Sides) -> list[str]:
     groups, clusters = (
         {x for x in remarks if remarks[x] == ROLES_IN_WORDS[role]} for role in ("by", "cluster")
     )
+    if study := problem.study:  # whose lines, if not its visits, differ between subjects
+        clusters |= {study.timeline.subject or ""}
+        groups |= {x for x, kind in study.follows.items() if kind == "time" and not study.is_panel}
     formula = problem.covariates and problem.covariates.formula
     given = parse(formula.text, names, outcome=False).right if formula else []
     own = problem.analysis and problem.analysis.sides
@@ -113,6 +126,7 @@ def _not_held(posterior: Posterior, sides: Sides) -> list[str]:
     def is_held(term: Term) -> bool:
         rest = [factor for factor in term if not set(factor.columns) <= groups]
         is_linear = len(rest) < 2 and all(_is_linear(factor, logged) for factor in rest)
+        is_linear |= _is_baseline_slope(problem.study, term)
         is_observed = imputed.isdisjoint(columns_of([term, *sides.left]))
         return is_linear or is_observed or _key(term) in held
 
@@ -121,11 +135,17 @@ def _not_held(posterior: Posterior, sides: Sides) -> list[str]:
     same = own and own.cluster == sides.cluster
     slopes = {_key(term) for block in own.random for term in block} if own and same else set()
     for term in (term for block in sides.random for term in block):
-        is_intercept = not columns_of([term])
+        is_intercept = set(columns_of([term])) <= ({study.timeline.time.name} if study else set())
         if not (_key(term) in slopes or (is_intercept and sides.cluster in clusters | groups)):
             name = ":".join(factor.text for factor in term)
             missed.append(f"({name} | {sides.cluster})")
     return missed
+
+
+def _is_baseline_slope(study: Repeats | None, term: Term) -> bool:
+    """Say whether a term is the time, or that times a column with one value for each subject."""
+    kinds = sorted(study.follows.get(x, "") for x in columns_of([term])) if study else []
+    return kinds in (["time"], ["subject", "time"])
 
 
 def _key(term: Term) -> frozenset[str]:

@@ -72,6 +72,11 @@ class Completions:
                 self._first_gaps[number] = gaps
         return gaps
 
+    def all_gaps(self) -> Iterator[np.ndarray]:
+        for number in range(len(self.draws)):
+            self._warn_of_negatives([gaps := self.gaps(number)])
+            yield gaps
+
     def first_finished(self) -> list[np.ndarray]:
         """Return `finished` values for as many imputations as a plot or a summary needs."""
         count = min(len(self.draws), _MOST_FIRST, _SHOWN_VALUES // (len(self.rows.gaps) + 1))

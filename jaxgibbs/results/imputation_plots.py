@@ -9,6 +9,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.options import checks_kinds
 from jaxgibbs.report import gap_plots as drawing
 from jaxgibbs.results.completions import Completions
+from jaxgibbs.results.paths import Paths
 from jaxgibbs.tables import Column, locate_columns
 
 if TYPE_CHECKING:
@@ -57,6 +58,19 @@ class ImputationPlots:
             correlations.append(_correlation(filled[:, chosen]))
         names = [self._columns[j].name for j in chosen]
         return drawing.plot_correlation_matrix(np.mean(correlations, axis=0), names, ax=ax)
+
+    def paths(
+        self, column: Any = None, subjects: Any = None, *, max_panels: int = 9, ax: Any = None
+    ) -> "Figure":
+        """Plot a column over time with its imputed stretches, for some subjects that have any."""
+        return self._paths(column).plot(subjects, max_panels, ax)
+
+    def dropout(self, column: Any = None, *, ax: Any = None) -> "Figure":
+        """Plot, by arm, the share of subjects whose column is observed at each time or later."""
+        return self._paths(column).plot_dropout(ax)
+
+    def _paths(self, column: Any) -> Paths:
+        return Paths(self._completions, None if column is None else self._chosen([column])[0])
 
     def _chosen(self, labels: Any) -> list[int]:
         if labels is None:

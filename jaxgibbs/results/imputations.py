@@ -22,6 +22,7 @@ from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.row_labels import check_stackable, has_row_labels, insert_row_labels
 
 if TYPE_CHECKING:
+    from jaxgibbs.analysis.estimates import Estimates
     from jaxgibbs.results.imputation_plots import ImputationPlots
     from jaxgibbs.results.imputation_summary import ImputationSummary
     from jaxgibbs.results.sensitivity import TippingPoint
@@ -71,7 +72,9 @@ class CompletedTables(Sequence, Generic[_Fit]):
         """
         return self._completions.mean()
 
-    def analyze(self, analysis: Analysis = None, *, family: str | None = None) -> list[Any]:
+    def analyze(
+        self, analysis: Analysis = None, *, family: str | None = None, where: str | None = None
+    ) -> list[Any]:
         """Return the results of an analysis of each table, as for `jaxgibbs.analysis.pool_d1`.
 
         Args:
@@ -81,27 +84,33 @@ class CompletedTables(Sequence, Generic[_Fit]):
                 them ^ is a power, and knots, centres and scales are the same in all tables.
             family: A formula's: "linear", "logistic", "poisson" or "cox". None: Cox's for Surv;
                 logistic if y has two values, whose event is the larger or later one; else linear.
+            where: Fit a formula to the rows that meet a condition, such as "visit == 7".
         """
         from jaxgibbs.results.analyses import as_function
 
-        function = as_function(self._posterior, analysis, family)
+        function = as_function(self._posterior, analysis, family, where)
         return list(map(function, self._tables_for(analysis)))
 
     def pool(
         self, analysis: Analysis = None, df_complete: Any = None, *, prob: float = 0.95,
-        family: str | None = None,
+        family: str | None = None, where: str | None = None,
     ) -> pd.DataFrame:  # fmt: skip
         """Analyse each table, and pool the results by Rubin's rules as `jaxgibbs.pool` does.
 
-        `analysis` and `family` are as for `analyze`, and a formula's terms run as Python. A
-        function returns a statsmodels or lifelines result, or (estimates, their variances or
+        `analysis`, `family` and `where` are as for `analyze`, and a formula's terms run as Python.
+        A function returns a statsmodels or lifelines result, or (estimates, their variances or
         covariance[, degrees of freedom]). Unless the regression is linear, `columns.name` says
         what the estimates are. A mixed model's variance components and intraclass correlation
         follow its terms. A term that some fit could not estimate is NaN, with a warning.
         """
-        from jaxgibbs.analysis.pooling import pool
+        from jaxgibbs.analysis.pooling import rubin
 
-        return pool(self.analyze(analysis, family=family), None, df_complete, prob=prob)
+        return rubin(self._estimates(analysis, family, where), df_complete, prob)
+
+    def _estimates(self, analysis: Analysis, family: str | None, where: str | None) -> "Estimates":
+        from jaxgibbs.analysis.estimates import from_results
+
+        return from_results(self.analyze(analysis, family=family, where=where))
 
     def _tables_for(self, analysis: Analysis) -> Iterable[Any]:
         return self
@@ -184,36 +193,51 @@ class Imputations(CompletedTables[_Fit]):
         self,
         analysis: Analysis,
         column: Hashable,
-        deltas: Iterable[float] | None = None,
+        deltas: Iterable[float] | Mapping[Any, Iterable[float]] | None = None,
         *,
         term: Hashable | None = None,
         rows: Any = None,
         null: float = 0.0,
         prob: float = 0.95,
         family: str | None = None,
+        where: str | None = None,
+        arm: Hashable | None = None,
+        since: Any = None,
     ) -> "TippingPoint":
         """Pool an analysis again with a column's imputed values shifted by each of `deltas`.
 
         Args:
             analysis: As for `pool`; a formula's terms run as Python.
             column: The column of numbers whose gaps may be missing not at random.
-            deltas: Shifts, added to any `delta` option. None: nine, within two of the column's
-                standard deviations either way.
+            deltas: Shifts, added to any `delta` option; or {arm: shifts} for one or two arms, whose
+                every pair is tried. None: nine, within two of the column's standard deviations
+                either way, and for each arm if there are two.
             term: The estimate to follow. It may be left out if only one is not an intercept.
             rows: A mask of the rows to shift, such as one arm of a trial. None: all.
             null: The value whose place inside or outside the interval is the conclusion.
             prob: The level of the intervals.
-            family: As for `pool`.
+            family, where: As for `pool`.
+            arm: The column of arms. None: the one that was named at imputing.
+            since: Shift only the cells from this visit on, if `time` was named at imputing.
         """
         from jaxgibbs.results.analyses import as_function
         from jaxgibbs.results.sensitivity import tipping_point
+        from jaxgibbs.results.shifts import read_shifts
 
-        function = as_function(self._posterior, analysis, family)
-        return tipping_point(self._completions, function, column, deltas, term, rows, null, prob)
+        shifts = read_shifts(self._completions, column, deltas, rows, arm, since)
+        function = as_function(self._posterior, analysis, family, where)
+        return tipping_point(self._completions, function, shifts, term, null, prob)
+
+    def _estimates(self, analysis: Analysis, family: str | None, where: str | None) -> "Estimates":
+        from jaxgibbs.results.analyses import as_function
+        from jaxgibbs.results.gathering import Gatherer
+
+        function = as_function(self._posterior, analysis, family, where)
+        return Gatherer(self._completions, function).gather()
 
     @property
     def plot(self) -> "ImputationPlots":
-        """The plots: `plot.patterns()`, `plot.distributions()` and `plot.correlations()`."""
+        """The plots: patterns, distributions and correlations; with `time`, paths and dropout."""
         from jaxgibbs.results.imputation_plots import ImputationPlots
 
         return ImputationPlots(self._completions)
@@ -232,6 +256,10 @@ class Imputations(CompletedTables[_Fit]):
 
     def _repr_html_(self) -> str:
         return imputation_display.as_html(self._completions)
+
+
+def completions_of(imputations: Imputations) -> Completions:
+    return vars(imputations)["_completions"]
 
 
 def fit_later(imputations: CompletedTables[_Fit], make: Callable[[], _Fit]) -> None:

@@ -68,7 +68,9 @@ class Posterior:
         """Return the new rows, or else the fitted table."""
         if data is None and self.table is None:
             raise InputError("This fit does not hold its table. Pass the rows as `data`.")
-        return as_table(self.table if data is None else data)
+        if data is None or not self.problem.study:
+            return as_table(self.table if data is None else data)
+        return self.problem.study.whole(as_table(data))
 
     def rows_of(self, table: Table) -> Rows:
         placement = place_on_one(self.options.device)

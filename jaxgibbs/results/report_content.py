@@ -84,6 +84,8 @@ def write_report(completions: Completions, path: str | os.PathLike, notes: Itera
         trace=_if_any(lambda: Plots(posterior).trace(max_panels=6)),
         distributions=_distributions(completions, columns),
         correlations=_if_any(ImputationPlots(completions).correlations),
+        paths=_if_any(ImputationPlots(completions).paths),
+        dropout=_if_any(ImputationPlots(completions).dropout),
     )
     with atomic_path(path) as draft:
         draft.write_text(page.render(content), encoding="utf-8", errors="backslashreplace")

@@ -1,22 +1,20 @@
 """How far a column's missing values must differ from their imputations to change a conclusion."""
 
-from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.analysis.estimates import Estimates, from_results
-from jaxgibbs.analysis.formula_analyses import FormulaAnalysis
+from jaxgibbs.analysis.estimates import Estimates
 from jaxgibbs.analysis.pooling import rubin
 from jaxgibbs.errors import InputError
-from jaxgibbs.phrases import listing
-from jaxgibbs.report.gap_plots import plot_tipping_point, tipping_points
+from jaxgibbs.phrases import listing, printable
+from jaxgibbs.report.tipping_plots import plot_tipping_grid, plot_tipping_point, tipping_points
 from jaxgibbs.results.completions import Completions
-from jaxgibbs.spec.finishing import read_delta
-from jaxgibbs.tables import Table, cell_mask
+from jaxgibbs.results.gathering import Gatherer
+from jaxgibbs.results.shifts import Shifts
 from jaxgibbs.tables.formula_text import same_term
 
 if TYPE_CHECKING:
@@ -28,7 +26,8 @@ class TippingPoint:
     """One pooled term under each shift of a column's imputed values.
 
     Attributes:
-        table: The columns of `jaxgibbs.pool` and `excludes_null`, with one row for each delta.
+        table: The columns of `jaxgibbs.pool` and `excludes_null`, with one row for each delta, or
+            for each pair of two arms' deltas.
         column: The name of the shifted column.
         term: The term that is followed.
         null: The value that an interval does or does not include.
@@ -40,100 +39,62 @@ class TippingPoint:
     null: float
 
     @property
-    def points(self) -> list[float]:
-        """The shifts at which an end of the interval meets `null`, interpolated linearly."""
-        shifts, _, low, high = self._curves()
-        return tipping_points(shifts, low - self.null, high - self.null).tolist()
+    def points(self) -> list[Any]:
+        """The shifts at which an end of the interval meets `null`, interpolated linearly.
+
+        With two arms they are pairs: for each shift of the second arm, those of the first.
+        """
+        if self.table.index.nlevels == 1:
+            return self._crossings(self.table)
+        each = self.table.groupby(level=1)
+        return [(x, second) for second, own in each for x in self._crossings(own.droplevel(1))]
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Plot the estimate and its interval against the shift."""
-        return plot_tipping_point(
-            *self._curves(), term=str(self.term), column=self.column, null=self.null, ax=ax
-        )
+        """Plot the estimate and its interval against the shift; for two arms, as contours."""
+        about: dict[str, Any] = {"term": str(self.term), "column": self.column, "null": self.null}
+        figures = [self.table[name] for name in ("estimate", "conf_low", "conf_high")]
+        if (grid := self.table.index).nlevels == 1:
+            return plot_tipping_point(grid, *figures, **about, ax=ax)
+        surfaces = np.array([values.unstack().to_numpy() for values in figures])
+        return plot_tipping_grid(grid.levels, surfaces, grid.names, **about, ax=ax)
 
     def __repr__(self) -> str:
+        title = f"{self.term} when the imputed values of {self.column} are shifted"
+        if self.table.index.nlevels > 1:
+            marks = np.where(self.table["excludes_null"], "*", " ")
+            cells = (self.table["estimate"].map("{:.3g}".format) + marks).unstack()
+            first, second = map(printable, self.table.index.names)
+            cells = cells.rename_axis(index=first, columns=second)
+            return f"{title}, by arm\n{cells.to_string()}\n* The interval excludes {self.null:g}."
         shown = self.table[["estimate", "std_error", "conf_low", "conf_high", "p_value"]]
         points = " and ".join(f"{point:.3g}" for point in self.points)
         verdict = f"changes at delta = {points}" if points else "is the same for all these shifts"
         return (
-            f"{self.term} when the imputed values of {self.column} are shifted\n"
-            f"{shown.to_string(float_format='{:.4g}'.format)}\n"
+            f"{title}\n{shown.to_string(float_format='{:.4g}'.format)}\n"
             f"Whether the interval includes {self.null:g} {verdict}."
         )
 
-    def _curves(self) -> list[np.ndarray]:
-        columns = (self.table[name].to_numpy() for name in ("estimate", "conf_low", "conf_high"))
-        return [self.table.index.to_numpy(), *columns]
+    def _crossings(self, table: pd.DataFrame) -> list[float]:
+        ends = (table[name].to_numpy() - self.null for name in ("conf_low", "conf_high"))
+        return tipping_points(table.index.to_numpy(), *ends).tolist()
 
 
 def tipping_point(
-    completions: Completions,
-    function: Callable[[Any], Any],
-    column: Hashable,
-    deltas: Iterable[float] | None,
-    term: Hashable | None,
-    rows: Any,
-    null: float,
-    prob: float,
-) -> TippingPoint:
+    completions: Completions, function: Callable[[Any], Any], shifts: Shifts,
+    term: Hashable | None, null: float, prob: float,
+) -> TippingPoint:  # fmt: skip
     """See `Imputations.tipping_point`. Every shift uses the same draws, so the curve is smooth."""
-    schema, table, finishing = completions.schema, completions.table, completions.finishing
-    matrix = completions.rows.matrix
-    table.positions(column, "column")
-    name = next(iter(read_delta(table, schema, {column: 0.0})))
-    values = matrix[:, [modelled.name for modelled in schema.modelled].index(name)]
-    chosen = _chosen_rows(table, column, rows)
-    if not (np.isnan(values) & chosen).any():
-        among = "" if rows is None else " among `rows`"
-        raise InputError(f"Column {name!r} has no missing cell{among}. Choose one that has.")
-    shifts = _shifts(deltas, values)
+    finishing, name = completions.finishing, shifts.column
     base, scale = finishing.delta.get(name, (np.zeros(()), np.ones(())))
-    shifted = [
-        replace(finishing, delta={**finishing.delta, name: (base + shift * chosen, scale)})
-        for shift in shifts
-    ]
-    drawn = [completions.gaps(number) for number in range(len(completions.draws))]
-    if isinstance(function, FormulaAnalysis):
-        with suppress(InputError):  # a fault that matters comes up again below
-            function(completions.imputation(0))  # fixes knots and centres where `pool` does
-    followed = []
-    for one in shifted:
-        results = (
-            function(one.complete(schema, table, completions.rows.gaps, gaps)) for gaps in drawn
-        )
-        gathered = from_results(results)
+    gatherer, drawn, followed = Gatherer(completions, function), list(completions.all_gaps()), []
+    for amounts in shifts.grid.to_frame().to_numpy():
+        delta = {**finishing.delta, name: (base + amounts @ shifts.masks, scale)}
+        gathered = gatherer.gather(drawn, replace(finishing, delta=delta))
         term = _followed_term(gathered, term)
         followed.append(rubin(gathered, None, prob).loc[term])
-    result = pd.DataFrame(followed, pd.Index(shifts, name="delta")).rename_axis(
-        columns=gathered.meaning
-    )
+    result = pd.DataFrame(followed, shifts.grid).rename_axis(columns=gathered.meaning)
     result["excludes_null"] = (result["conf_low"] > null) | (result["conf_high"] < null)
     return TippingPoint(result, name, term, float(null))
-
-
-def _chosen_rows(table: Table, column: Hashable, rows: Any) -> np.ndarray:
-    try:
-        mask = cell_mask(table, {column: True if rows is None else rows})
-    except InputError:
-        raise InputError(
-            f"`rows` must be True or False for each of the table's {table.num_rows:,} rows, as in "
-            "data['arm'] == 'treated'."
-        ) from None
-    return mask[:, table.positions(column, "column")[0]]
-
-
-def _shifts(deltas: Any, values: np.ndarray) -> np.ndarray:
-    if deltas is None:
-        observed = values[~np.isnan(values)]
-        step = float(f"{observed.std() / 2:.2g}") if observed.size else 0.0
-        deltas = step * np.arange(-4, 5)
-    try:
-        shifts = np.unique(np.array(list(deltas), np.float64))
-    except (TypeError, ValueError):
-        shifts = np.empty(0)
-    if len(shifts) < 2 or not np.isfinite(shifts).all():
-        raise InputError("`deltas` must be two or more different numbers, such as range(-10, 11).")
-    return shifts
 
 
 def _followed_term(gathered: Estimates, term: Hashable | None) -> Hashable:

@@ -40,13 +40,16 @@ def with_choices(finishing: Finishing, spec: Spec) -> Finishing:
         {name: str(support) for name, support in supports.items() if name not in clocks} | banded,
         any(part.choice and part.choice.margins for part in parts),
     )
-    needed = {name: x for name, x in supports.items() if first.scales is None and not x.is_free}
+    are_kept = first.scales is not None or spec.repeats
+    needed = {name: x for name, x in supports.items() if not (are_kept or x.is_free)}
     return replace(finishing, non_negative=(), supports=needed, account=account)
 
 
 def _scale(spec: Spec, j: int) -> str:
     if spec.analysis and spec.names[j] in spec.analysis.outcomes:
         return "as the analysis's outcome"
+    if spec.wide and (spec.wide.parts or (spec.wide,))[0].family == "flexible":
+        return "on the scale that predicts each visit best"
     if spec.choice and spec.choice.scales is not None:
         return scale_in_words(spec.choice.scales[j].name)
     margin = spec.margins.get(j)

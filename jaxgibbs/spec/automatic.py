@@ -64,17 +64,17 @@ def with_factors(spec: Spec, reason: str, count: int | None, model: str | None) 
             continue
         asked, support = spec.columns[column.position], supports.get(j)
         if support is None or asked.transform or column.type == "empirical":
-            (scales[j],) = _allowed_scales(spec, j, support).values()
+            (scales[j],) = allowed_scales(spec, j, support).values()
         elif model != "auto":
-            supports[j] = Support(support.limits if asked.bounds else _OPEN, support.seen)
+            supports[j] = asked_support(spec, j, support)
             scales[j] = Scale("identity", supports[j])
         elif _has_ties(points[:, j], support):
-            scales[j], why[j] = _allowed_scales(spec, j, support)["scores"], "many cells are tied"
+            scales[j], why[j] = allowed_scales(spec, j, support)["scores"], "many cells are tied"
         elif faults[j] in (None, normality.FLAT):  # two peaks are what a factor of two groups makes
             scales[j] = Scale("identity", support)
         else:
             name = "log" if support.seen[0] > 0 and not once_logged[j] else "scores"
-            scales[j], why[j] = _allowed_scales(spec, j, support)[name], f"it {faults[j]}"
+            scales[j], why[j] = allowed_scales(spec, j, support)[name], f"it {faults[j]}"
         points[:, j] = scales[j].points(points[:, j])
     return Choice(reason, supports, scales, why=why, num_factors=count or enough_factors(points))
 
@@ -104,6 +104,12 @@ def supports_of(spec: Spec) -> dict[int, Support]:
             )
         supports[j] = support
     return supports
+
+
+def asked_support(spec: Spec, j: int, support: Support) -> Support:
+    """Keep of column j's support only the `bounds` that were asked for."""
+    asked = spec.columns[spec.schema.modelled[j].position]
+    return Support(support.limits if asked.bounds else _OPEN, support.seen)
 
 
 def _with_room(
@@ -208,7 +214,7 @@ def _flexible(spec: Spec, supports: dict[int, Support], reason: str, may_sample:
             levels[j] = len(column.levels)
         else:
             values = None if rows is None else typical_values(spec, j, rows)
-            options[j] = _allowed_scales(spec, j, supports.get(j), values)
+            options[j] = allowed_scales(spec, j, supports.get(j), values)
     scales = best_scales(spec.matrix[judged_rows(spec)], options, levels)
     why = {j: "that predicts it best" for j, own in options.items() if len(own) > 1}
     why |= {j: "that fits it best" for j in spec.censored if j not in spec.margins}
@@ -227,7 +233,7 @@ def _flexible(spec: Spec, supports: dict[int, Support], reason: str, may_sample:
     return Choice(reason, supports, scales, why=why, bands=bands, warm_up_rows=rows)
 
 
-def _allowed_scales(
+def allowed_scales(
     spec: Spec, j: int, support: Support | None, values: np.ndarray | None = None
 ) -> dict[str, Scale]:
     """`values` stand for column j, if they are given."""

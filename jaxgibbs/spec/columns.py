@@ -17,7 +17,7 @@ from jaxgibbs.tables.margins import TRANSFORM_RANGES
 from jaxgibbs.tables.measures import declared_measures
 from jaxgibbs.tables.schema import schema_of, wanted_types
 
-Role = Literal["model", "exclude", "covariates", "cluster", "by"]
+Role = Literal["model", "exclude", "covariates", "cluster", "by", "id", "time"]
 
 OPEN = (-np.inf, np.inf)
 _PAIRS = {"bounds": "(0, None)", "censored": "(None, 5)"}
@@ -25,6 +25,8 @@ ROLES_IN_WORDS = {
     "covariates": "a covariate",
     "cluster": "the cluster, with random intercepts",
     "by": "used to form groups that were imputed separately",
+    "id": "the subject",
+    "time": "the time",
 }
 
 
@@ -58,6 +60,8 @@ def read_columns(
 ) -> tuple[ColumnSpec, ...]:
     """Return a record for each column. The `unmodelled` ones are excluded too."""
     roles, types = _roles(table, options, unmodelled), wanted_types(table, options.types)
+    if options.arm is not None and (arm := table.positions(options.arm, "arm")[0]) not in roles:
+        types[arm] = "nominal"
     transforms, bounds, censored = (
         by_position(table, getattr(options, name), name) for name in ("transforms", *_PAIRS)
     )
@@ -144,7 +148,7 @@ def _roles(table: Table, options: ModelOptions, unmodelled: Iterable[str]) -> di
         "exclude": [*table.all_positions(excluded, "exclude"), *derived],
         "covariates": covariate_positions(table, options.covariates),
     }
-    for option in ("cluster", "by"):
+    for option in ("cluster", "by", "id", "time"):
         label = getattr(options, option)
         named[option] = [] if label is None else table.positions(label, option)
     roles: dict[int, Role] = {}

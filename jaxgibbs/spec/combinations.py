@@ -41,7 +41,11 @@ _STREAMED_NORMAL = (
     "Under the normal model a streamed table cannot have {1}, as each row then needs a latent "
     "value. Let `model` be 'auto', with no option of the normal model."
 )
-_IDLE = {"components": 1, "overrelaxation": 0}  # values that every model has anyway
+_IDLE = {
+    "components": 1,
+    "overrelaxation": 0,
+    "strategy": "mar",
+}  # values that every model has anyway
 
 RULES = (
     Rule(
@@ -57,6 +61,32 @@ RULES = (
         "{0} cannot be combined with {1}. For effects that differ between groups, write them into "
         "the formula, as in 'y ~ (x1 + x2) * group'.",
         NotHeld,
+    ),
+    Rule(
+        "analysis",
+        ("time",),
+        "{0} cannot be combined with {1}. The model of visits already holds each visit's "
+        "regression; for another, leave `id` and `time` out and write (1 + time | id) in the "
+        "formula.",
+        NotHeld,
+    ),
+    Rule(
+        "time",
+        ("components", "factors", "censored", "cells"),
+        "{0} cannot be combined with {1}, whose model takes each row by itself. Leave one of the "
+        "two out, or make the table wide.",
+    ),
+    Rule(
+        "expand",
+        ("delta by row", "keep_missing by row"),
+        "{0} adds rows, which {1} has no value for. Add the rows yourself, or shift by arm and "
+        "visit with `tipping_point`.",
+    ),
+    Rule(
+        "strategy",
+        ("flexible", "cluster"),
+        "{0} cannot be combined with {1}: it changes the means of a normal model. Leave one of the "
+        "two out; a site can be an ordinary column.",
     ),
     Rule(
         "components",
@@ -85,7 +115,7 @@ RULES = (
     Rule("by", ("cells",), "{0} cannot be combined with {1}. Fit that row's group by itself."),
     Rule(
         "stream",
-        (*_OF_SINGLE_ROWS, "cluster", "by", "components", "factors", "analysis"),
+        (*_OF_SINGLE_ROWS, "cluster", "by", "components", "factors", "analysis", "time"),
         "A streamed table does not take {1}. Leave that out.",
         NotStreamable,
     ),
@@ -144,8 +174,8 @@ RULES = (
     Rule(
         "streamed new rows",
         ("cluster",),
-        "The rows of a cluster are imputed together, so they cannot be streamed. Pass tables in "
-        "memory that hold whole clusters.",
+        "The rows of a cluster or a subject are imputed together, so they cannot be streamed. Pass "
+        "tables in memory that hold whole clusters.",
     ),
 )
 
@@ -164,7 +194,7 @@ def option_traits(options: Any) -> Traits:
     """Name the fields of a record of options that ask for something."""
 
     def asks(name: str, value: Any, default: Any) -> bool:
-        if isinstance(value, Real):
+        if isinstance(value, Real | str):
             return value not in (default, _IDLE.get(name))
         return value is not None and not (isinstance(value, dict | list | tuple) and not value)
 

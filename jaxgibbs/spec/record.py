@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxgibbs.spec.analysis import Analysis
 from jaxgibbs.spec.columns import ColumnSpec
 from jaxgibbs.spec.finishing import Finishing
 from jaxgibbs.spec.groups import Groups
+from jaxgibbs.spec.repeats import Repeats
 from jaxgibbs.tables import Schema, Table
 from jaxgibbs.tables.bands import Bands
 from jaxgibbs.tables.clusters import Clustering
@@ -56,16 +57,18 @@ class Spec:
     warnings: tuple[str, ...] = ()  # yet to be issued
     row_numbers: np.ndarray | None = None  # rising, if these are some rows of a streamed table
     analysis: Analysis | None = None
+    repeats: Repeats | None = None
+    wide: "Spec | None" = None  # of one row a subject, if the table has visits
 
     @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.schema.modelled]
 
     @property
-    def family(
-        self,
-    ) -> Literal["compatible", "factors", "flexible", "mixture", "latent", "collapsed"]:
+    def family(self) -> str:
         """Keep to the collapsed sampler unless some cell, or some intercept, has to be a latent."""
+        if self.repeats:
+            return "panel" if self.repeats.is_panel else "visits"
         if self.analysis:
             return "compatible"
         if self.choice and self.choice.scales is not None:

@@ -22,15 +22,20 @@ from jaxgibbs.spec.combinations import (
     check_combinations,
     option_traits,
 )
-from jaxgibbs.spec.finishing import Finishing
+from jaxgibbs.spec.finishing import Finishing, delta_traits
 from jaxgibbs.spec.groups import Groups, find_groups, group_columns
 from jaxgibbs.spec.record import Spec
+from jaxgibbs.spec.repeats import Repeats, read_repeats
 from jaxgibbs.spec.scales import fit_margins
+from jaxgibbs.spec.visits import choose_for_visits, wide_request
 from jaxgibbs.spec.wide import too_wide
 from jaxgibbs.tables import Column, Schema, Table, encode, table_warnings
+from jaxgibbs.tables.checks import dependence_warnings, scarcity_warnings
 from jaxgibbs.tables.clusters import fit_clustering
 from jaxgibbs.tables.covariates import fit_design
+from jaxgibbs.tables.identifiers import identifier_warnings
 from jaxgibbs.tables.missing_codes import unread_code_warnings
+from jaxgibbs.tables.missing_kinds import kinds_by_column
 from jaxgibbs.tables.schema import check_width
 
 STREAMED, STREAMED_NORMAL = {"stream": "`stream`"}, {"streamed normal": "`stream`"}
@@ -67,9 +72,15 @@ def resolve(
     analysis, options = read_analysis(table, options)
     if mixture:
         options = replace(options, model="normal")
+    traits |= _row_traits(table, options) if options.expand else {}
+    check_combinations(traits)
+    repeats, table, options = read_repeats(table, options)
     columns = read_columns(table, options, streamed.carried if streamed else ())
-    spec = replace(_resolve_columns(table, columns, options, traits), analysis=analysis)
-    spec = _of_the_whole(spec, streamed) if streamed else spec
+    if repeats:
+        spec = _resolve_repeats(table, columns, repeats, options, traits)
+    else:
+        spec = replace(_resolve_columns(table, columns, options, traits), analysis=analysis)
+        spec = _of_the_whole(spec, streamed) if streamed else spec
     if options.model in ("auto", "flexible") and spec.choice is None:
         spec = _chosen(spec, options.model)
     finishing = with_choices(
@@ -77,7 +88,9 @@ def resolve(
     )
     was_read = table.codebook.format or streamed  # then the reader has looked
     codes = () if was_read else unread_code_warnings(spec.matrix, spec.names)
-    warnings = *spec.warnings, *codes, *_unfilled_times(spec)
+    are_related = streamed or not traits.keys().isdisjoint(("cluster", "time", "by"))
+    related = () if are_related or spec.clustering else identifier_warnings(table, spec.schema)
+    warnings = *spec.warnings, *codes, *_unfilled_times(spec), *related
     return replace(spec, finishing=finishing, warnings=warnings)
 
 
@@ -139,8 +152,47 @@ def _resolve_columns(
     if why_factors:
         return replace(spec, choice=with_factors(spec, why_factors, options.factors, options.model))
     # An excerpt is not a fair sample, so the first pass looks at the whole table instead.
-    doubts = () if "stream" in traits else table_warnings(spec.matrix, spec.names)
+    check = scarcity_warnings if "time" in traits else table_warnings
+    doubts = () if "stream" in traits else check(spec.matrix, spec.names)
     return replace(spec, warnings=(*spec.warnings, *doubts))
+
+
+def _resolve_repeats(
+    table: Table, columns: tuple[ColumnSpec, ...], repeats: Repeats, options: ModelOptions,
+    traits: Traits,
+) -> Spec:  # fmt: skip
+    check_width(schema := infer_types(table, columns, options))
+    columns, idle = effective_columns(schema, columns)
+    repeats = repeats.with_idle_columns(schema, len(repeats.timeline.places(table).labels))
+    spec = Spec(table, schema, encode(schema, table), columns, repeats=repeats)
+    measured = [j for j, name in enumerate(spec.names) if repeats.follows.get(name) != "time"]
+    names = [spec.names[j] for j in measured]
+    dependent = dependence_warnings(spec.matrix[:, measured], names) if measured else []
+    spec = replace(
+        spec, warnings=(*schema.warnings, *idle, *dependent, *repeats.absence_warnings(table))
+    )
+    if all(repeats.is_baseline(x) or x.name in repeats.idle for x in schema.modelled):
+        raise InputError(
+            f"No modelled column changes between the rows of a {repeats.timeline.subject!r}. "
+            "Impute a table with one row for each, without `id` and `time`."
+        )
+    fit_margins(table, schema, spec.matrix, columns)  # which checks the bounds and transforms
+    if repeats.is_panel:
+        from jaxgibbs.spec.panels import choose_for_panel
+
+        return replace(spec, choice=choose_for_panel(spec, options.model))
+    spec, is_flexible = choose_for_visits(spec, options)
+    wide = _resolve_columns(*wide_request(spec, options, is_flexible), traits)
+    wide = _chosen(wide, "flexible") if is_flexible else wide
+    # A column that follows the time is constant at each visit, and that needs no word.
+    doubts = (text for text in wide.warnings if "`transforms` has no effect" not in text)
+    return replace(spec, wide=wide, warnings=(*spec.warnings, *doubts))
+
+
+def _row_traits(table: Table, options: ModelOptions) -> Traits:
+    masked = options.keep_missing is not None and not kinds_by_column(table, options.keep_missing)
+    mask = {"keep_missing by row": "the mask `keep_missing`"} if masked else {}
+    return delta_traits(options.delta) | mask
 
 
 def _why_factors(schema: Schema, options: ModelOptions, traits: Traits) -> str | None:

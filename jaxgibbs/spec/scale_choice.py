@@ -72,13 +72,16 @@ def censored_scale(
 
 
 def best_scales(
-    sample: np.ndarray, options: Mapping[int, Mapping[str, Scale]], levels: Mapping[int, int]
-) -> dict[int, Scale]:
+    sample: np.ndarray, options: Mapping[int, Mapping[str, Scale]], levels: Mapping[int, int],
+    predictors: Mapping[int, Mapping[str, Scale]] | None = None,
+) -> dict[int, Scale]:  # fmt: skip
     """Choose among each number's `options`. Keys are columns of the `sample` (n, p).
 
-    `levels` has the number of levels of each column that is not a number.
+    `levels` has the number of levels of each column that is not a number. `predictors` are
+    further numbers, for which nothing is chosen.
     """
-    features = {j: _number_features(sample[:, j], own) for j, own in options.items()}
+    numbers = {**options, **(predictors or {})}
+    features = {j: _number_features(sample[:, j], own) for j, own in numbers.items()}
     features |= {j: _level_features(sample[:, j], count) for j, count in levels.items()}
     owners = np.concatenate([np.full(x.shape[1], j) for j, x in features.items()])
     filled = np.hstack(list(features.values()))

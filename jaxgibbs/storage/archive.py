@@ -28,10 +28,12 @@ from jaxgibbs.plan.patterns import Plan
 from jaxgibbs.plan.standardise import Units
 from jaxgibbs.priors import Canonical
 from jaxgibbs.spec.finishing import Account, Finishing
+from jaxgibbs.spec.repeats import Repeats
 from jaxgibbs.tables import Schema, Table, table_from_record, table_to_record
 from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
 from jaxgibbs.tables.scales import Scale
 from jaxgibbs.tables.supports import Support
+from jaxgibbs.tables.timeline import Timeline
 
 FORMAT_VERSION = 2
 
@@ -51,6 +53,8 @@ TAGS.update(
         Account: "account",
         Support: "support",
         Scale: "column scale",
+        Repeats: "repeats",
+        Timeline: "timeline",
     }
 )
 

@@ -17,11 +17,15 @@ _ROWS_PER_COLUMN = 5
 
 def table_warnings(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
     """Check a float matrix (n, p), NaN where missing, for what makes the prior matter."""
-    return [
-        *(_dependence_warning([names[j] for j in group]) for group in _relations(matrix)),
-        *_unpaired_warnings(matrix, names),
-        *_thin_data_warnings(matrix, names),
-    ]
+    return [*dependence_warnings(matrix, names), *scarcity_warnings(matrix, names)]
+
+
+def dependence_warnings(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
+    return [_dependence_warning([names[j] for j in group]) for group in _relations(matrix)]
+
+
+def scarcity_warnings(matrix: np.ndarray, names: Sequence[str]) -> list[str]:
+    return [*_unpaired_warnings(matrix, names), *_thin_data_warnings(matrix, names)]
 
 
 def _dependence_warning(names: list[str]) -> str:

@@ -4,6 +4,7 @@ import base64
 import json
 import zlib
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -65,6 +66,11 @@ class Codebook:
             name: cells.take(np.tile(np.arange(len(cells)), count))
             for name, cells in self.missing_kinds.items()
         }
+        return replace(self, missing_kinds=kinds)
+
+    def for_rows(self, rows: Mapping[str, np.ndarray]) -> "Codebook":
+        """Return it for a table whose columns hold these rows of the present ones; -1 is a gap."""
+        kinds = {x: cells.take(rows[x], allow_fill=True) for x, cells in self.missing_kinds.items()}
         return replace(self, missing_kinds=kinds)
 
     def to_json(self, digests: dict[str, str]) -> str:

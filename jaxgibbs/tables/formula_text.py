@@ -119,6 +119,11 @@ def parse(text: Any, names: Collection[str], outcome: bool = True) -> Sides:
         raise unusable(text, error) from None
 
 
+def parse_expression(text: str, names: Collection[str]) -> Factor:
+    """Parse an expression of columns, as the inside of I() is parsed."""
+    return _expression(text, text, names, "")
+
+
 def unusable(text: Any, cause: Any, remedy: str = _ADVICE) -> InputError:
     cause = str(getattr(cause, "msg", cause)).partition("\n")[0].rstrip(".")
     return InputError(f"Cannot use the formula {text!r}: {cause}. {remedy}".strip())

@@ -4,7 +4,7 @@ import difflib
 import os
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing
-from jaxgibbs.tables.carrying import codebook_of
+from jaxgibbs.tables.carrying import codebook_attrs, codebook_of, without_codebook
 from jaxgibbs.tables.codebook import Codebook
 from jaxgibbs.tables.filling import (
     Fill,
@@ -23,6 +23,7 @@ from jaxgibbs.tables.filling import (
     fill_pandas,
     fill_polars,
 )
+from jaxgibbs.tables.limits import MAX_EXACT_INTEGER
 
 
 class Table(ABC):
@@ -58,6 +59,13 @@ class Table(ABC):
     @abstractmethod
     def filled(self, fills: Mapping[int, Fill]) -> Any:
         """Return a new table of the user's kind, with `fills[position]` written into it."""
+
+    @abstractmethod
+    def gathered(self, sources: Sequence[np.ndarray], labelled_as: np.ndarray) -> "Table":
+        """Return a table whose column j holds the rows `sources[j]` of this one's; -1 is a gap.
+
+        Its rows get the labels of the rows `labelled_as`, unless those are only numbers.
+        """
 
     def to_pandas(self) -> pd.DataFrame:
         """Return a copy as a pandas frame."""
@@ -131,6 +139,22 @@ class PandasTable(Table):
         result = frame.iloc[:, 0].rename(self.series_name) if self.flat else frame
         return result.__finalize__(self.data)  # carries `attrs` and flags
 
+    def gathered(self, sources: Sequence[np.ndarray], labelled_as: np.ndarray) -> Table:
+        def taken(column: pd.Series, rows: np.ndarray) -> pd.Series:
+            is_huge = column.dtype.kind in "iu" and column.abs().max() >= MAX_EXACT_INTEGER
+            if (is_huge or column.dtype == bool) and (rows < 0).any():
+                column = column.convert_dtypes()
+            return column.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+
+        frame = pd.DataFrame(dict(enumerate(map(taken, self._columns, sources))))
+        frame.columns = self.data.columns
+        if self.index.dtype.kind not in "iu" or any(self.index.names):
+            frame.index = self.index[labelled_as]
+        frame.attrs = without_codebook(self.data.attrs)
+        book = self.codebook.for_rows(dict(zip(map(str, self.labels), sources, strict=True)))
+        frame.attrs |= codebook_attrs(frame, book)
+        return PandasTable(frame)
+
     @cached_property
     def _columns(self) -> list[pd.Series]:
         return [column for _, column in self.data.items()]
@@ -160,6 +184,13 @@ class ArrowTable(Table):
             table = table.replace_schema_metadata(notes or None)
         return table.combine_chunks().to_batches()[0] if self.kind == "arrow_batch" else table
 
+    def gathered(self, sources: Sequence[np.ndarray], labelled_as: np.ndarray) -> Table:
+        import pyarrow as pa
+
+        pairs = zip(self.data.columns, sources, strict=True)
+        columns = [column.take(pa.array(rows, mask=rows < 0)) for column, rows in pairs]
+        return ArrowTable(pa.table(columns, self.data.column_names), self.kind)
+
 
 class PolarsTable(Table):
     def __init__(self, frame: Any, flat: bool = False) -> None:
@@ -180,6 +211,13 @@ class PolarsTable(Table):
         for j, fill in fills.items():
             frame.replace_column(j, fill_polars(frame.to_series(j), fill))
         return frame.to_series(0) if self.flat else frame
+
+    def gathered(self, sources: Sequence[np.ndarray], labelled_as: np.ndarray) -> Table:
+        import polars as pl
+
+        pairs = zip(self.data.get_columns(), sources, strict=True)
+        columns = [column.gather(pl.Series(rows).replace(-1, None)) for column, rows in pairs]
+        return PolarsTable(pl.DataFrame(columns))
 
 
 class ArrayTable(Table):
@@ -219,6 +257,15 @@ class ArrayTable(Table):
         if values.dtype.kind in "iub":
             column = column.convert_dtypes()
         return column.mask(self.mask[:, position])
+
+    def gathered(self, sources: Sequence[np.ndarray], labelled_as: np.ndarray) -> Table:
+        at = np.column_stack(sources), np.arange(self.num_columns)
+        if self.mask is not None:
+            return ArrayTable(
+                self.kind, self.data[at], self.mask[at] | (at[0] < 0), self.fill_value
+            )
+        values = self._readable[at]
+        return ArrayTable(self.kind, np.where(at[0] < 0, np.nan, values))
 
     def filled(self, fills: Mapping[int, Fill]) -> Any:
         values = fill_numpy(self.data, fills)

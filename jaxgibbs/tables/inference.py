@@ -35,7 +35,7 @@ _ENOUGH_FOR_ZERO_ONE = 4
 _ENOUGH_FOR_COUNTER = 10
 _FEW_CODES = 10
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_]|^(seqn|index|row[._]?names?|unnamed: 0)$)|[a-z]I[Dd]$"
 )
 _ID_TEXT = re.compile(r"0\d+|\d{16,}")
@@ -223,7 +223,7 @@ def _has_huge_integers(column: pd.Series, numbers: np.ndarray) -> bool:
 
 def _identifier(table: Table, position: int, numbers: np.ndarray, num_missing: int) -> str | None:
     """Return the reason to take a numeric column for an identifier, if there is one."""
-    if _ID_NAME.search(table.names[position]) and not (numbers % 1 > 0).any():
+    if ID_NAME.search(table.names[position]) and not (numbers % 1 > 0).any():
         count = pd.Series(numbers).nunique()
         repeated_key = not num_missing and count > limits.MAX_INFERRED_TEXT_LEVELS
         if count == len(numbers) - num_missing or repeated_key:
@@ -295,7 +295,7 @@ def _infer_numeric_text(table: Table, position: int, found: Distinct) -> Finding
     whole = bool((numbers[~is_word] == np.floor(numbers[~is_word])).all())
     if whole and any(_ID_TEXT.fullmatch(str(value).strip()) for value in found.values):
         return _passed(found, "identifier: leading zeros or many digits")
-    if whole and words and _ID_NAME.search(table.names[position]):
+    if whole and words and ID_NAME.search(table.names[position]):
         return _passed(found, "identifier: by its name")
     codes = whole and len(numbers) <= _FEW_CODES and counts.sum() >= 2 * len(numbers)
     # A word among a few codes is a level if it is common, or a top class such as "3+".

@@ -160,6 +160,22 @@ class GroupedProblem(Problem):
             part.complete(own_draw(parameters), own, noise) for part, own_draw, own in rows.layout
         )
 
+    def complete_shifted(
+        self, parameters: Draw, rows: Rows, noise: Noise, shifts: np.ndarray
+    ) -> np.ndarray:
+        """Every group must have all the `columns`."""
+        return rows.layout.joined(
+            part.complete_shifted(
+                own_draw(parameters), own, noise, shifts[own.table.positions_in_whole]
+            )
+            for part, own_draw, own in rows.layout
+        )
+
+    def draw_of(self, number: int, draw: Draw) -> Draw:
+        """Return one group's part of a draw."""
+        recorded = {x: draw[x].take(at) for x, at in self.places[number].items() if x in draw}
+        return recorded | states_of(number, dict(draw))
+
     def means(self, draws: Sequence[Draw], rows: Rows, seed: int) -> np.ndarray:
         return rows.layout.joined(
             part.means(list(map(own_draw, draws)), own, seed) for part, own_draw, own in rows.layout
@@ -206,8 +222,7 @@ class _GroupedRows:
     def __iter__(self) -> Iterator[tuple[Problem, Callable[[Draw], Draw], Rows]]:
         """Yield each group's problem, the function that takes its part of a draw, and its rows."""
         for number, rows, *_ in self._groups:
-            own_draw = partial(_part, number, self._problem.places[number])
-            yield self._problem.parts[number], own_draw, rows
+            yield self._problem.parts[number], partial(self._problem.draw_of, number), rows
 
     def joined(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         """Gather the groups' values, with their level codes turned into the whole table's."""
@@ -225,19 +240,14 @@ class _GroupedRows:
         recodings = []
         for at, ours, theirs in zip(gap_numbers.T, own, whole, strict=True):
             if ours.type == "constant":
-                self._fixed[at[at >= 0]] = _codes(theirs, [ours.value])[0]
+                self._fixed[at[at >= 0]] = codes_in(theirs, [ours.value])[0]
             elif ours.is_modelled:
-                recodings.append(_codes(theirs, ours.levels) if ours.is_category else None)
+                recodings.append(codes_in(theirs, ours.levels) if ours.is_category else None)
         targets = rows.gaps.of(gap_numbers[:, [column.is_modelled for column in own]])
         self._groups.append((number, rows, targets, recodings))
 
 
-def _part(number: int, places: Draw, draw: Draw) -> Draw:
-    recorded = {name: draw[name].take(at) for name, at in places.items() if name in draw}
-    return recorded | states_of(number, dict(draw))
-
-
-def _codes(column: Column, values: Sequence[Any]) -> np.ndarray:
+def codes_in(column: Column, values: Sequence[Any]) -> np.ndarray:
     """Return values as the whole table's matrix holds them."""
     if column.is_category:
         return pd.Index(column.levels, dtype=object).get_indexer(list(values)).astype(float)

@@ -60,6 +60,10 @@ class Coding:
             )
         ]
 
+    @cached_property
+    def owners(self) -> np.ndarray:
+        return variable_owners(self.schema)
+
     @property
     def basis(self) -> np.ndarray:
         return self.design.basis if self.design else np.ones((1, 1))
@@ -170,6 +174,12 @@ class CodedProblem(Problem):
     def content_numbers(self, rows: Rows) -> np.ndarray:
         # The last digits of orthonormal covariates can vary with the batch.
         return content_numbers(rows.matrix, self.coding.covariates(rows.table).round(6))
+
+
+def variable_owners(schema: Schema) -> np.ndarray:
+    """Return the matrix's column of each normal variable."""
+    widths = [len(x.levels) - 1 if x.type == "nominal" else 1 for x in schema.modelled]
+    return np.repeat(np.arange(len(widths)), widths)
 
 
 def prior_name(prior: Any) -> str:

@@ -61,9 +61,21 @@ class TrackedCells:
 class _Collapsed(Problem):
     """A problem whose rows are normal on some scale, and can be completed under many draws."""
 
-    def complete_all(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
-        """Return values (gaps, C) under draws that are stacked (C, ...)."""
+    def normal_gaps(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
+        """Return values (gaps, C) on the normal scale, under draws that are stacked (C, ...)."""
         raise NotImplementedError
+
+    def in_own_units(self, rows: Rows, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def complete_all(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
+        return self.in_own_units(rows, self.normal_gaps(draws, rows, noises))
+
+    def complete_shifted(
+        self, parameters: Draw, rows: Rows, noise: Noise, shifts: np.ndarray
+    ) -> np.ndarray:
+        drawn = self.normal_gaps(stacked([parameters]), rows, [noise])[:, 0]
+        return self.in_own_units(rows, drawn + rows.gaps.of(shifts))
 
     def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
         return self.complete_all(stacked([parameters]), rows, [noise])[:, 0]
@@ -145,7 +157,7 @@ class NormalProblem(_Collapsed):
         r = standardised.shape[1] - p
         return TiledRows(standardised, rows.numbers, r, rows.placement, wanted, p)
 
-    def complete_all(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
+    def normal_gaps(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
         values = self._standardised_gaps(draws, rows.layout, noises)
         for span, center, scale in zip(rows.gaps.spans, *self.units, strict=True):
             values[span] *= scale
@@ -222,10 +234,12 @@ class TransformedProblem(CodedProblem, _Collapsed):
         standardised = design_rows(points, self.coding.units, covariates[:, 1:], "F")
         return self.normal.tile(standardised, rows)
 
-    def complete_all(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
+    def normal_gaps(self, draws: Draw, rows: Rows, noises: Sequence[Noise]) -> np.ndarray:
         B = self.coding.coefficients(draws)
         orthonormal = {"theta": B[:, 0], "beta": B[:, 1:], "Sigma": draws["Sigma"]}
-        values = self.normal.complete_all(orthonormal, rows, noises)
+        return self.normal.normal_gaps(orthonormal, rows, noises)
+
+    def in_own_units(self, rows: Rows, values: np.ndarray) -> np.ndarray:
         for j, margin in self.coding.margins.items():
             values[rows.gaps.spans[j]] = margin.inverse(values[rows.gaps.spans[j]])
         return finite_cells(values)

@@ -47,9 +47,13 @@ class LatentRows:
         }
 
     def draw(
-        self, parameters: Draw, noise: Noise, last: State | None = None
-    ) -> tuple[np.ndarray, State | None]:
-        """Return the gaps' values and the state, which a later draw may go on from."""
+        self, parameters: Draw, noise: Noise, last: State | None = None,
+        shifts: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, State | None]:  # fmt: skip
+        """Return the gaps' values and the state, which a later draw may go on from.
+
+        `shifts` (n, variables) are added to what is drawn, on the normal scale.
+        """
         values = np.empty(len(self._settled))
         if not self._spans:
             return values, None
@@ -62,7 +66,11 @@ class LatentRows:
         for j, span in self._spans.items():
             source = np.asarray(state.upper.rows if j in self._seen.constant else tiles)
             own = edges[self._thresholds[j]] if j in self._thresholds else None
-            values[span] = self._coding.cell_values(j, finite_cells(source[self._index[j]]), own)
+            z = finite_cells(source[self._index[j]])
+            if shifts is not None:
+                mine = shifts[self.rows.gaps.rows[span]][:, self._coding.owners == j]
+                z = z + mine.T / self._coding.units.scale[j]
+            values[span] = self._coding.cell_values(j, z, own)
             if j in self._limits:  # rounding must not take a value out of its interval
                 lower, upper = self._limits[j]
                 values[span] = np.fmin(np.fmax(values[span], lower), upper)

@@ -122,6 +122,11 @@ class LatentProblem(CodedProblem):
     def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
         return rows.layout.draw(parameters, noise)[0]
 
+    def complete_shifted(
+        self, parameters: Draw, rows: Rows, noise: Noise, shifts: np.ndarray
+    ) -> np.ndarray:
+        return rows.layout.draw(parameters, noise, shifts=shifts)[0]
+
     def complete_each(
         self, draws: Iterable[Draw], rows: Rows, seed: int, spread: float = 1.0
     ) -> Iterator[np.ndarray]:

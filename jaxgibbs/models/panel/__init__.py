@@ -1,0 +1,1 @@
+"""Subjects with many or irregular times, and single long series (docs/panels.md)."""

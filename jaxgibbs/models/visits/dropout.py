@@ -1,0 +1,196 @@
+"""Reference-based imputation (Carpenter, Roger and Kenward 2013).
+
+A subject's row z is first completed under MAR, with the mean a and covariance of its own arm. Its
+variables after dropout (2) are then moved, given the others (1), to the law that has the strategy's
+mean m and the reference arm's covariance:
+
+    z2' = m2 + B_r (z1 - m1) + L_r L_a^-1 (z2 - a2 - B_a (z1 - a1))
+
+B is an arm's regression of (2) on (1), and L L' its residual covariance. If the arms share their
+covariance, z2' - z2 does not depend on z, so it serves the latents of categories too.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxgibbs.errors import InputError
+from jaxgibbs.models.grouped.problem import GroupedProblem
+from jaxgibbs.models.joint.coding import variable_owners
+from jaxgibbs.models.problem import Draw, Problem
+from jaxgibbs.models.rows import Noise, Rows
+from jaxgibbs.options import STRATEGIES
+from jaxgibbs.phrases import listing
+from jaxgibbs.spec.record import Spec
+from jaxgibbs.spec.repeats import COPY, INCREMENTS, JUMP, LAST_MEAN, MAR, Repeats
+from jaxgibbs.spec.visits import BASELINE, WideTable
+from jaxgibbs.tables import Table, as_table
+from jaxgibbs.tables.column_values import level_codes
+from jaxgibbs.tables.margins import Margin
+
+
+class Dropouts:
+    """What the strategies need to know of n subjects, whose wide rows have P normal variables."""
+
+    def __init__(
+        self, wide: Problem, repeats: Repeats, table: WideTable, margins: Mapping[int, Margin],
+        arms: np.ndarray, strategies: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._wide, self._strategies = wide, strategies[:, None]
+        modelled = wide.schema.modelled
+        entries = np.array(table.entries)[[x.position for x in modelled]]
+        column, visit = entries[variable_owners(wide.schema)].T
+        self._margins = {at: margins[j] for at, j in enumerate(column.tolist()) if j in margins}
+        seen = ~np.isnan(table.cube)
+        last = np.where(seen, np.arange(seen.shape[1])[:, None], -1).max(axis=1)[:, column]
+        self._after = (visit > last) & (visit != BASELINE) & (self._strategies != MAR)
+
+        # The variable of the last observed visit; if it has none, that of the next which has.
+        self._anchors, self._has_anchor = np.zeros(last.shape, int), np.zeros(last.shape, bool)
+        for j in np.unique(column):
+            own = np.flatnonzero(column == j)
+            found = own[np.minimum(np.searchsorted(visit[own], last[:, own]), len(own) - 1)]
+            self._anchors[:, own], self._has_anchor[:, own] = found, visit[found] == last[:, own]
+        # A visit without a variable is constant, as a change from baseline is at first.
+        values = table.cube[np.arange(len(last))[:, None], last, column]
+        is_number = np.array([not x.is_category for x in modelled])[variable_owners(wide.schema)]
+        self._constants = self._normal(np.where(~self._has_anchor & is_number, values, np.nan))
+
+        reference = arms if repeats.reference is None else np.full(len(arms), repeats.reference)
+        reference = np.where(strategies == LAST_MEAN, arms, reference)
+        assert repeats.arm_column or not isinstance(wide, GroupedProblem)
+        self._parts = [self._parts_of(repeats, x) for x in (arms, reference)]
+        self._designs = [self._designs_of(repeats, table, x) for x in (arms, reference)]
+        is_moved = self._after.any(axis=1) & (
+            (self._parts[0] != self._parts[1]) | (strategies == COPY)
+        )
+        keys = np.column_stack([*self._parts, self._after])[is_moved]
+        alike = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        self._alike = [np.flatnonzero(is_moved)[alike == x] for x in np.unique(alike)]
+
+    def complete(self, parameters: Draw, rows: Rows, noise: Noise) -> np.ndarray:
+        wide, draws, z = self._wide, [parameters], None
+        if isinstance(wide, GroupedProblem):
+            draws, z = (
+                [wide.draw_of(at, parameters) for at in range(len(wide.parts))],
+                rows.matrix.copy(),
+            )
+            z[rows.gaps.rows, rows.gaps.columns] = wide.complete(parameters, rows, noise)
+            z = self._normal(z)
+        own, reference = (self._means(draws, designs) for designs in self._designs)
+        wanted = self._wanted(own, reference)
+        shifts = wanted - own
+        for members in self._alike:
+            after, first = self._after[members[0]], members[0]
+            (B_a, L_a), (B_r, L_r) = (
+                _regression(draws[parts[first]]["Sigma"], after) for parts in self._parts
+            )
+            # With one covariance any z gives the same shift, so the mean stands in.
+            row, a, m = (own if z is None else z)[members], own[members], wanted[members]
+            residuals = (row - a)[:, after] - (row - a)[:, ~after] @ B_a
+            moved = (
+                m[:, after] + (row - m)[:, ~after] @ B_r + residuals @ np.linalg.solve(L_a.T, L_r.T)
+            )
+            shifts[np.ix_(members, after)] = moved - row[:, after]
+        return wide.complete_shifted(parameters, rows, noise, np.where(self._after, shifts, 0))
+
+    def _wanted(self, own: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Return the strategies' means (n, P), given those of the two arms."""
+        at_last, gain = (np.take_along_axis(x, self._anchors, 1) for x in (own, own - reference))
+        later = {
+            JUMP: reference,
+            INCREMENTS: reference + gain * self._has_anchor,
+            LAST_MEAN: np.where(np.isnan(self._constants), at_last, self._constants),
+        }
+        means = np.where(self._strategies == COPY, reference, own)
+        for strategy, values in later.items():
+            np.copyto(means, values, where=self._after & (self._strategies == strategy))
+        return means
+
+    def _means(
+        self, draws: list[Draw], designs: list[tuple[int, np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        means = np.empty(self._after.shape)
+        for part, members, X in designs:
+            means[members] = draws[part]["theta"] + (X @ draws[part]["beta"] if X.size else 0)
+        return means
+
+    def _parts_of(self, repeats: Repeats, arms: np.ndarray) -> np.ndarray:
+        """Return the group whose parameters each subject would have in these `arms`."""
+        if not isinstance(self._wide, GroupedProblem) or repeats.arm_column is None:
+            return np.zeros(len(arms), int)
+        return np.array(level_codes(repeats.arm_column.levels, self._wide.groups.levels))[arms]
+
+    def _designs_of(
+        self, repeats: Repeats, table: WideTable, arms: np.ndarray
+    ) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Return each group's number, subjects and covariates, were they in these `arms`."""
+        frame, parts, designs = table.to_pandas(), self._parts_of(repeats, arms), []
+        if column := repeats.arm_column:
+            frame[column.name] = pd.Series(column.levels).take(arms).to_numpy()
+        for number in np.unique(parts).tolist():
+            members = np.flatnonzero(parts == number)
+            design = getattr(self._wide, "parts", [self._wide])[number].covariates
+            own: Table = as_table(frame.iloc[members])
+            X = design.given(own)[list(design.terms)].to_numpy() if design else np.empty(0)
+            designs.append((number, members, X))
+        return designs
+
+    def _normal(self, values: np.ndarray) -> np.ndarray:
+        for at, margin in self._margins.items():
+            values[:, at] = margin.forward(values[:, at])[1]
+        return values
+
+
+def check_strategies(spec: Spec, wide: Problem) -> None:
+    """Refuse strategies that have no meaning under the wide table's model."""
+    repeats = spec.repeats
+    assert repeats is not None
+    assert spec.wide is not None
+    used = set(repeats.strategies(spec.table, repeats.timeline.places(spec.table)).tolist())
+    if used == {MAR}:
+        return
+    measured = [x for x in spec.schema.modelled if x.name not in repeats.follows]
+    unscaled = [x.name for x in measured if x.type in ("ordinal", "nominal", "empirical")]
+    if unscaled and (across := used & {INCREMENTS, LAST_MEAN}):
+        raise InputError(
+            f"The `strategy` {STRATEGIES[min(across)]!r} carries means from one visit to the next, "
+            f"which {listing(unscaled)} have no common scale for. Make them 'continuous' in "
+            "`types`, or name them in `exclude`."
+        )
+    if not isinstance(wide, GroupedProblem):
+        return
+    if not repeats.arm_column or wide.groups.name != repeats.arm_column.name:
+        raise InputError(
+            f"Beside `strategy`, `by` can only name the `arm`, and it is {wide.groups.name!r}. "
+            "Leave it out; the column is then a covariate."
+        )
+    odd = [x.name for x in wide.schema.modelled if x.type != "continuous"]
+    odd += [x for x in wide.columns if any(x not in part.columns for part in wide.parts)]
+    if odd or any(part.family == "latent" for part in spec.wide.parts):
+        raise InputError(
+            "With a covariance for each arm, `strategy` needs plain numbers that vary in every arm"
+            f"{f', unlike {listing(odd, 4)}' * bool(odd)}. Leave `by` out, or `exclude` them."
+        )
+
+
+def strategies_in_words(repeats: Repeats) -> str:
+    """Return a sentence for a methods section, or nothing under MAR."""
+    if repeats.strategy == STRATEGIES[MAR]:
+        return ""
+    is_one = isinstance(repeats.strategy, str) and repeats.strategy in STRATEGIES
+    how = repeats.strategy.replace("_", " ") if is_one else "a strategy chosen for each subject"
+    arm, at = repeats.arm_column, repeats.reference
+    reference = f", with {arm.levels[at]} as the reference arm" if arm and at is not None else ""
+    return (
+        f"After a subject's last observed visit, values were instead imputed under {how}"
+        f"{reference} (Carpenter, Roger and Kenward 2013)."
+    )
+
+
+def _regression(Sigma: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the slopes of the variables `after` on the others, and their residuals' root."""
+    cross = Sigma[np.ix_(~after, after)]
+    slopes = np.linalg.solve(Sigma[np.ix_(~after, ~after)], cross)
+    return slopes, np.linalg.cholesky(Sigma[np.ix_(after, after)] - cross.T @ slopes)
