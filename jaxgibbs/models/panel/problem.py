@@ -34,6 +34,7 @@ _METHOD = (
 )
 _LEAST_VARIANCES = {"float64": 1e-8, "float32": 1e-4}
 _SIGN_GAIN = 1e6
+_SMALL_CELLS = 5000  # up to which chains run faster together than in turn
 
 
 @stored("panel rows")
@@ -108,7 +109,7 @@ class PanelProblem(Problem):
         prior = self.prior._replace(least_variance=_LEAST_VARIANCES[dtype.name])
         prior, *parts = in_precision((prior, laid.series, laid.known, reach), dtype)
         data = sweep.Data(*parts, np.stack(coding.units)[:, coding.owners[order]])  # type: ignore[call-arg]
-        group = 1 if placement.strategy.shares_host else None
+        group = 1 if placement.strategy.shares_host and laid.known.size > _SMALL_CELLS else None
         return Sampler(sweep, prior, data, group, snapshots=Snapshots(self.snapshot))
 
     def snapshot(self, states: States) -> States:
