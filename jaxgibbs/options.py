@@ -110,12 +110,14 @@ _DICTS = {
     "transforms": "{'income': 'log'}",
     "derived": "{'bmi': function}",
     "delta": "{'income': -500}",
+    "applies": "{'cigarettes': \"smokes == 'yes'\"}",
     "quantities": "{'gap': function}",
     "estimators": "{'forest': estimator}",
 }
 # An argument's name means one thing in every public call. Those left out check themselves.
 _KINDS = {
-    **dict.fromkeys(["progress", "resume", "include_data", "sample_posterior", "expand"], _FLAG),
+    **dict.fromkeys(["progress", "resume", "include_data", "sample_posterior"], _FLAG),
+    **dict.fromkeys(["expand", "exponentiate"], _FLAG),
     **dict.fromkeys(["add_indicator", "include_original", "overwrite", "safe_text"], _FLAG),
     **{name: _Kind(f"a dict, as in {x}", _is_dict, _as_nothing) for name, x in _DICTS.items()},
     **dict.fromkeys(["exclude", "covariates", "columns"], _COLUMNS),
@@ -128,6 +130,8 @@ _KINDS = {
     "cells": _Kind(
         "a list of pairs (row position, column)", _is_pairs, lambda x: _as_nothing(x) or _as_keys(x)
     ),
+    "one_hot": _Kind("a list of lists of columns", _is_pairs),
+    **dict.fromkeys(["strata", "psu"], _Kind("the name of a column", _of(Hashable))),
     "keep": _Kind("'moments', or a list of names", _is_names),
     "names": _Kind("a name, or a list of names", _of(Iterable | None)),
     **dict.fromkeys(["above", "below"], _Kind("a number, or an array of them", _is_limit)),
@@ -274,7 +278,7 @@ class ModelOptions:
     transforms: Mapping[Any, str] | None = None
     covariates: Sequence[Hashable] | str | None = None
     cluster: Hashable | None = None
-    by: Hashable | None = None
+    by: Sequence[Hashable] | Hashable | None = None
     components: int | None = None
     derived: Mapping[Any, Callable] | None = None
     keep_missing: Any = None
@@ -291,6 +295,11 @@ class ModelOptions:
     arm: Hashable | None = None
     reference: Any = None
     strategy: Mapping[Any, str] | str | None = None
+    applies: Mapping[Any, str] | None = None
+    one_hot: Sequence[Sequence[Hashable]] | None = None
+    weights: Hashable | None = None
+    strata: Hashable | None = None
+    psu: Hashable | None = None
 
     def __post_init__(self) -> None:
         _check_fields(self)
@@ -300,6 +309,8 @@ class ModelOptions:
             is_given = getattr(self, name) is not getattr(ModelOptions, name)
             if is_given and getattr(self, name) is not None and getattr(self, other) is None:
                 raise InputError(f"`{name}` belongs to `{other}`. {remedy}")
+        if not isinstance(self.weights, Hashable):
+            raise InputError("`weights` must name a column. Add the weights to the table as one.")
         for name in ("components", "factors"):
             if (count := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, count, 1))

@@ -68,6 +68,16 @@ def with_times(table: Callable[[int], pd.DataFrame], rows: int) -> pd.DataFrame:
     return table(rows).assign(time=np.minimum(times, 1.5), event=times < 1.5)
 
 
+def over_years(table: Callable[[int], pd.DataFrame], rows: int) -> pd.DataFrame:
+    """Make each 40 rows the years of a firm."""
+    return table(rows).assign(firm=np.arange(rows) // 40, year=np.arange(rows) % 40)
+
+
+def behind_a_gate(table: Callable[[int], pd.DataFrame], rows: int) -> pd.DataFrame:
+    data = table(rows)
+    return data.assign(count0=data.count0.mask(data.yes0 == "no"))
+
+
 def table_model(**options: Any) -> Callable[[Any], Problem]:
     return lambda table: set_up(resolve(as_table(table), ModelOptions(**options)))
 
@@ -103,6 +113,18 @@ MODELS = {
         table_model(model="flexible", cluster="site"),
     ),
     "analysis": Case(partial(mixed, 2), 2_000, 32, table_model(analysis="x0 ~ x1 * yes0")),
+    "skip-rules": Case(
+        partial(behind_a_gate, partial(mixed, 2)),
+        2_000,
+        32,
+        table_model(applies={"count0": "yes0 == 'yes'"}),
+    ),
+    "panel": Case(
+        partial(over_years, partial(mixed, 1)),
+        4_000,
+        10,
+        table_model(id="firm", time="year", model="auto"),
+    ),
     "factors": Case(partial(numbers, 2_000), 300, 10, table_model(factors=10)),
     "latent": Case(
         partial(with_sites, partial(mixed, 2), 50), 100_000, 64, table_model(cluster="site")

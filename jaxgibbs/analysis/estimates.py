@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.analysis.design_fits import DesignFit
 from jaxgibbs.analysis.fitted_models import (
     Coding,
     Reading,
@@ -199,7 +200,7 @@ def _warn_of_fits(fits: list[Reading]) -> None:
     rows, unit = {fit.rows for fit in fits if fit.rows is not None}, "rows"
     if not rows and all(np.ndim(fit.df) == 0 and float(fit.df).is_integer() for fit in fits):
         rows, unit = {fit.df for fit in fits}, "degrees of freedom"
-    if len(rows) > 1:
+    if len(rows) > 1 and not fits[0].coding.rows_may_vary:
         warn(
             f"The fits use different numbers of rows, with {min(rows):,.0f} to {max(rows):,.0f} "
             f"{unit}. If the analysis selects rows by an imputed column, or drops those in which a "
@@ -214,7 +215,9 @@ def _warn_of_fits(fits: list[Reading]) -> None:
 
 
 def read_result(result: Any) -> Reading:
-    if isinstance(result, MixedFit):
+    if isinstance(result, Reading):
+        return result
+    if isinstance(result, MixedFit | DesignFit):
         return result.reading()
     if hasattr(result, "params_") and hasattr(result, "variance_matrix_"):
         return read_lifelines(result)

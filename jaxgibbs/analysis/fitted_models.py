@@ -25,6 +25,7 @@ class Coding(NamedTuple):
     meaning: str | None  # of the estimates, such as "log odds of y = dead (not alive)"
     levels: dict[str, list]  # of each category, the reference first
     bases: dict[str, str]  # the knots or centre that each transform learnt from its table
+    rows_may_vary: bool = False  # as where a question's imputed gate decides who is asked
 
 
 class Reading(NamedTuple):

@@ -1,12 +1,13 @@
 """Regressions of completed tables, given by a formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgibbs.analysis import model_fitting
+from jaxgibbs.analysis.design_fits import fit_on_sample
 from jaxgibbs.analysis.fitted_models import Coding
 from jaxgibbs.analysis.mixed_models import MixedFitter, fit_linear_mixed
 from jaxgibbs.errors import InputError, warn
@@ -26,6 +27,7 @@ from jaxgibbs.tables.regressions import (
     plain_frame,
     raw_frame,
 )
+from jaxgibbs.tables.survey import Sample, Survey
 
 
 class FormulaAnalysis:
@@ -39,12 +41,15 @@ class FormulaAnalysis:
         logistic_mixed: Fits what statsmodels cannot.
         review: Is shown the formula and the rows of the first fit.
         where: A condition that picks the rows.
+        survey: The design that makes the fits weighted, and their variances its own.
+        skipped: The columns that skip rules leave empty in some rows.
     """
 
     def __init__(
         self, text: str, family: str | None = None, transforms: dict[str, Any] | None = None,
         logistic_mixed: MixedFitter | None = None,
         review: Callable[[Sides, Table, np.ndarray], None] | None = None, where: str | None = None,
+        survey: Survey | None = None, skipped: Collection[str] = (),
     ) -> None:  # fmt: skip
         check_choice("family", family, (*FAMILIES, None))
         self.text, self.family = text, family
@@ -53,11 +58,18 @@ class FormulaAnalysis:
         self._logistic_mixed, self._review = logistic_mixed, review
         self._has_told_of_gaps, self._where = False, where
         self.condition: Condition | None = None
-        self.rows = np.empty(0, int)  # of the last fit
+        self._survey, self._skipped = survey, set(skipped)
+        self.sample: Sample | None = None  # the design of the first table, which all share
+        self.frame, self.memory = pd.DataFrame(), Formula(text, {}, {})  # of the last fit
 
     @property
     def is_least_squares(self) -> bool:
-        return self.family == "linear"
+        return self.family == "linear" and not self._survey
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The positions of the rows of the last fit."""
+        return self.frame.index.to_numpy()
 
     def read(self, table: Table) -> Sides:
         """Check the formula against a table's names, once."""
@@ -66,6 +78,7 @@ class FormulaAnalysis:
             check_family(self.text, self._sides, self.family)
             if self._where is not None:
                 self.condition = Condition.read(self._where, table, "where")
+            self.sample = self._survey.sample(table) if self._survey else None
         return self._sides
 
     def __call__(self, data: Any, incomplete: bool = False) -> Any:
@@ -80,19 +93,22 @@ class FormulaAnalysis:
         self._transforms = designs.memory.transforms
         usable = self._finite_rows(pd.concat([left.matrix, designs.together], axis=1), incomplete)
         outcome = outcome_of(self.text, sides, left.matrix[usable], self.family)
-        self.family, self.rows = outcome.family, frame.index[usable].to_numpy()
+        self.family, self.frame, self.memory = outcome.family, frame[usable], designs.memory
         clusters = None if sides.cluster is None else pd.factorize(frame[sides.cluster][usable])[0]
         result = self._fit(outcome, designs.some(usable), clusters)
         meaning = _meaning(outcome, left, usable, table)
         if getattr(result.model, "is_sampled", False):
             meaning = f"{meaning}, as posterior means"
-        result.model.coding = Coding(meaning, designs.memory.categories, {})
+        may_vary = not self._skipped.isdisjoint(sides.columns)
+        result.model.coding = Coding(meaning, designs.memory.categories, {}, may_vary)
         if review := self._review:
             self._review = None
             review(sides, table, self.rows)
         return result
 
     def _fit(self, outcome: Outcome, designs: Designs, clusters: np.ndarray | None) -> Any:
+        if self.sample:
+            return fit_on_sample(outcome, designs, self.sample, self.rows)
         if clusters is None:
             return model_fitting.fit(outcome, designs)
         if not 0 < clusters.max() < len(clusters) - 1:
@@ -111,7 +127,8 @@ class FormulaAnalysis:
         whole = frame.dropna()
         if whole.empty:
             raise InputError(f"No row has all of {listing(names)}, so {self.text!r} has no fit.")
-        if len(whole) < len(frame) and not (incomplete or self._has_told_of_gaps):
+        is_expected = self._skipped.issuperset(frame.columns[frame.isna().any()])
+        if not (is_expected or incomplete or self._has_told_of_gaps):
             self._has_told_of_gaps = True
             warn(
                 f"{self.text!r} leaves out {len(frame) - len(whole):,} of {len(frame):,} rows, in "

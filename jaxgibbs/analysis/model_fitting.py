@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgibbs.analysis.fitted_models import warn_of_separation
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.tables.regressions import Designs, Outcome, orthonormal
 
 _SEPARATED = 1e-8  # a fitted mean this close to an outcome of 0 or 1 is a perfect fit
@@ -48,21 +48,43 @@ def with_other_outcomes(result: Any, outcomes: np.ndarray) -> tuple[np.ndarray, 
     return estimates, covariances, 1 - squares / np.maximum(totals, np.finfo(float).tiny)
 
 
-def _generalised(outcome: Outcome, design: pd.DataFrame, offset: Any, formula: str) -> Any:
-    from statsmodels.genmod.families import Binomial, Poisson
-    from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+def weighted_fit(
+    outcome: Outcome, basis: np.ndarray, offset: np.ndarray, weights: np.ndarray, formula: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the estimates, and each row's mean and variance, for a `basis` that is orthonormal
+    under the `weights`."""
+    if outcome.family == "linear":
+        estimates = basis.T @ (weights * (outcome.values.to_numpy() - offset))
+        return estimates, basis @ estimates + offset, np.ones(len(basis))
+    fit, certain = _glm(outcome, basis, formula, offset=offset, var_weights=weights)
+    if certain.any():
+        warn(f"{formula!r} predicts the outcome perfectly in some rows. Merge rare levels.")
+    return fit.params, fit.mu, fit.family.variance(fit.mu)
 
-    (basis, back), y = orthonormal(design, formula), outcome.values.to_numpy()
-    is_logistic = outcome.family == "logistic"
-    options = {"family": Binomial() if is_logistic else Poisson(), "offset": offset}
+
+def _glm(outcome: Outcome, basis: np.ndarray, formula: str, **options: Any) -> tuple[Any, Any]:
+    """Also marks the rows that are fitted perfectly."""
+    from statsmodels.genmod.families import Binomial, Poisson
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    y, is_logistic = outcome.values.to_numpy(), outcome.family == "logistic"
     if not y.any():
         raise InputError(f"The outcome of {formula!r} is 0 in every row. Check that column.")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # separation is reported below
-        fit = GLM(y, basis, **options).fit()
+        warnings.simplefilter("ignore")  # separation is reported by the caller
+        fit = GLM(y, basis, Binomial() if is_logistic else Poisson(), **options).fit()
         certain = (np.abs(fit.fittedvalues - y) < _SEPARATED) & (is_logistic | (y == 0))
     if not fit.converged or certain.all():
         raise _separated(formula, outcome.family)
+    return fit, certain
+
+
+def _generalised(outcome: Outcome, design: pd.DataFrame, offset: Any, formula: str) -> Any:
+    from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+
+    basis, back = orthonormal(design, formula)
+    fit, certain = _glm(outcome, basis, formula, offset=offset)
+    options = {"family": fit.family, "offset": offset}
     model = _in_own_units(GLM, fit.model, outcome.values, design, **options)
     model.scaletype, model.scale, model.mu = None, fit.scale, fit.mu
     result = GLMResults(model, back @ fit.params, back @ fit.cov_params() @ back.T, fit.scale)

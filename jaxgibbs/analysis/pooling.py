@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgibbs import options
 from jaxgibbs.analysis.estimates import Estimates, from_arrays, from_results
+from jaxgibbs.analysis.result_tables import ResultTable
 from jaxgibbs.errors import InputError, warn
 from jaxgibbs.phrases import listing
 
@@ -16,10 +17,18 @@ __all__ = ["imputations_needed", "pool"]
 # Degrees of freedom treat a smaller between-imputation share as this one, and so stay finite.
 SMALLEST_SHARE = 1e-4
 
+_RATIOS = {
+    "log odds": "odds ratios",
+    "logs of the rate": "rate ratios",
+    "log hazard ratios": "hazard ratios",
+}
 
+
+@options.checks_kinds
 def pool(
-    estimates: Any, variances: Any = None, df_complete: Any = None, *, prob: float = 0.95
-) -> pd.DataFrame:
+    estimates: Any, variances: Any = None, df_complete: Any = None, *, prob: float = 0.95,
+    exponentiate: bool = False,
+) -> ResultTable:  # fmt: skip
     """Pool estimates (m, k) with their variances (m, k) or covariances (m, k, k).
 
     With no `variances`, the first argument holds m statsmodels results, m fitted lifelines
@@ -33,9 +42,12 @@ def pool(
     increase in variance), fmi (fraction of missing information) and mc_error (the standard
     deviation of the estimate over repeats with m new imputations). Above the terms of a logistic
     regression, `columns.name` says which level's log odds they are. A term that some fit could
-    not estimate is NaN, with a warning."""
+    not estimate is NaN, with a warning.
+
+    `exponentiate` turns the estimates and their intervals into odds, rate or hazard ratios. The
+    other columns stay on the log scale. The table's `write` makes CSV, Excel, Markdown or LaTeX."""
     gathered = from_results(estimates) if variances is None else from_arrays(estimates, variances)
-    return rubin(gathered, df_complete, prob)
+    return rubin(gathered, df_complete, prob, exponentiate)
 
 
 def imputations_needed(fmi: Any, m: int, cv: float = 0.05) -> int:
@@ -65,7 +77,9 @@ def checked_df(df_complete: Any, k: int = 1) -> np.ndarray:
     return df
 
 
-def rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
+def rubin(
+    gathered: Estimates, df_complete: Any, prob: float, exponentiate: bool = False
+) -> ResultTable:
     """Return the table of `pool`."""
     from scipy.special import stdtr, stdtrit
 
@@ -93,6 +107,8 @@ def rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
         "fmi": share + (1 - share) * 2 / (df + 3),
         "mc_error": np.sqrt(between / m),
     }
+    if exponentiate:
+        columns |= {x: np.exp(columns[x]) for x in ("estimate", "conf_low", "conf_high")}
     terms = gathered.terms
     pooled = pd.DataFrame(columns, index=terms.rename("term") if terms.nlevels == 1 else terms)
     if gathered.undetermined:
@@ -104,7 +120,15 @@ def rubin(gathered: Estimates, df_complete: Any, prob: float) -> pd.DataFrame:
     if (components := gathered.components) is not None:
         averages = pd.DataFrame({"estimate": components.mean(), "mc_error": components.sem()})
         pooled = pd.concat([pooled, averages]).rename_axis("term")
-    return pooled.rename_axis(columns=gathered.meaning)
+    meaning = _as_ratios(gathered.meaning) if exponentiate else gathered.meaning
+    return ResultTable(pooled.rename_axis(columns=meaning))
+
+
+def _as_ratios(meaning: str | None) -> str:
+    for logs, ratios in _RATIOS.items():
+        if meaning and meaning.startswith(logs):
+            return ratios + meaning.removeprefix(logs)
+    return "ratios"
 
 
 def _barnard_rubin(share: np.ndarray, m: int, df_complete: np.ndarray) -> np.ndarray:

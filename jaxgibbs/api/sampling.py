@@ -24,7 +24,7 @@ from jaxgibbs.tables import as_table
 from jaxgibbs.tables.elsewhere import is_file_or_dask
 
 _OF_A_FILE = ("memory", "stream", "workers", "scheduler", "read_options")
-_OF_ONE_RUN = ("checkpoint_every", "factors", "analysis", "family")
+_OF_ONE_RUN = ("checkpoint_every", "factors", "analysis", "family", "applies", "one_hot")
 
 
 def sample(
@@ -95,7 +95,12 @@ def sample(
         transforms: {column: "log", "sqrt" or "logit"}.
         covariates: Complete columns to condition on, or a formula of them.
         cluster: A column whose groups get random intercepts.
-        by: A column whose groups are modelled separately.
+        by: A column, or a list of them, whose groups are modelled separately.
+        applies: {column: condition}, as in {"cigarettes": "smokes == 'yes'"}. The column is
+            imputed only where the condition holds in the completed table.
+        one_hot: Lists of 0/1 columns, each with a single 1 in every row.
+        weights, strata, psu: The columns of a sample's design. They inform the imputations, and
+            make pooled results design-based.
         id, time: The columns of subjects, and of visits, years or dates, in a table with a row for
             each of both. A gap is then drawn from its subject's other rows. `time` alone makes
             the table one series.
@@ -107,7 +112,8 @@ def sample(
         components: The number of normal distributions in a mixture.
         factors: The most hidden factors of a model for wide tables, whose Sigma is L L' + D. With
             "auto", a very wide table gets some unasked.
-        derived: {column: function of the completed table}, recomputed where it was missing.
+        derived: {column: function of the completed table}, recomputed where it was missing. A new
+            name adds a column. They may use each other, in any order.
         keep_missing: A mask, whose true cells stay empty; or a file's kinds of missing, as in
             {"income": ".a"}.
         delta: {column: shift} or {column: (shift, scale)}, applied to imputed values.

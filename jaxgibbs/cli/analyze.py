@@ -1,5 +1,6 @@
 """`jaxgibbs analyze`: from a file with gaps to a pooled regression."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -9,15 +10,14 @@ from jaxgibbs.cli.flags import Imputations, Level, Report, Results, Text, Texts
 from jaxgibbs.cli.model_options import ModelFlags, with_model_options
 from jaxgibbs.cli.printing import fit_lines, say, verdict_lines
 from jaxgibbs.cli.run_options import with_run_options
-from jaxgibbs.errors import InputError, warn
+from jaxgibbs.errors import warn
 from jaxgibbs.phrases import listing, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxgibbs.analysis.estimates import Estimates
-    from jaxgibbs.analysis.formula_analyses import FormulaAnalysis
     from jaxgibbs.io import ReadOptions
+    from jaxgibbs.results.comparison import Comparison
     from jaxgibbs.tables import Table
 
 _SHOWN = ["estimate", "std_error", "conf_low", "conf_high", "p_value", "fmi"]
@@ -50,15 +50,20 @@ def command(
     auxiliary: Annotated[
         Texts, typer.Option(metavar="COLUMN", help="With --arm, also impute from this column.")
     ] = None,
+    exponentiate: Annotated[
+        bool, typer.Option("--exponentiate", help="Give odds, rate or hazard ratios.")
+    ] = False,
 ) -> None:
     """Impute a file, fit a regression to each table and pool, beside the complete-case fit."""
     from jaxgibbs.analysis import pooling
+    from jaxgibbs.analysis.result_tables import TEXT_ENDINGS
     from jaxgibbs.cli.outputs import check_extra_output, check_summary_output
-    from jaxgibbs.io import write_table
     from jaxgibbs.options import FAMILIES, check_choice, share, whole_number
     from jaxgibbs.results.analyses import as_function
-    from jaxgibbs.results.gathering import Gatherer
+    from jaxgibbs.results.comparison import compare
     from jaxgibbs.results.imputations import completions_of
+    from jaxgibbs.results.report_content import write_report
+    from jaxgibbs.spec.derived import with_derived_columns
     from jaxgibbs.tables import as_table
     from jaxgibbs.tables.conditions import Condition
     from jaxgibbs.tables.formula_text import read_formula
@@ -67,17 +72,21 @@ def command(
     family = model_flags.given.get("family")
     check_choice("family", family or "linear", FAMILIES)
     share("prob", prob)
-    check_summary_output(output, file)
+    if output is not None and Path(output).suffix.lower() in TEXT_ENDINGS:
+        check_extra_output(output, "--output", file)
+    else:
+        check_summary_output(output, file)
     if report is not None:
         check_extra_output(report, "--report", file, output)
     source = read_and_warn(file, read_options)
     frame = source.frame
-    used = set(read_formula(formula, as_table(frame), "formula").columns)
-    if where is not None:
-        Condition.read(where, as_table(frame), "where")
     options = model_flags.keywords(frame, read_options.text) | run_options
+    whole = with_derived_columns(as_table(frame), options.get("derived"))
+    used = set(read_formula(formula, whole, "formula").columns)
+    if where is not None and whole.num_columns == frame.shape[1]:
+        Condition.read(where, whole, "where")
     if "arm" in options:
-        options = _for_a_trial(as_table(frame), options, [*used, *(auxiliary or ())], where)
+        options = _for_a_trial(whole, options, [*used, *(auxiliary or ())], where)
     elif auxiliary:
         warn("--auxiliary has no effect without --arm, as every column is then used.")
     posterior, imputations = _impute_for(formula, frame, m, options)
@@ -87,28 +96,26 @@ def command(
     analysis: Any = as_function(posterior, formula, family, where)
     say(*fit_lines(file, source.notes, posterior), *verdict_lines(imputations))
     modelled = {c.name for c in posterior.problem.schema.columns if c.type != "passed"}
+    modelled |= {x for c in posterior.problem.schema.columns if c.is_block for x in c.levels}
     if outside := sorted(used - modelled - set(options.get("derived", ()))):
         warn(
             f"The formula uses {', '.join(outside)}, which the imputation model leaves out, so "
             "associations with imputed columns are biased towards zero. See `types`."
         )
 
-    gatherer = Gatherer(completions_of(imputations), analysis)
-    gathered = gatherer.gather()
-    pooled = pooling.rubin(gathered, None, prob)
-    complete, rows = _complete_cases(analysis, posterior.table, gatherer.first)
-    table = pooled.join(complete).rename_axis(columns=None)
+    comparison = compare(completions_of(imputations), analysis, prob, exponentiate)
+    pooled = comparison.table
     if output is not None:
-        write_table(table.reset_index(), output)
+        pooled.write(output)
     if output != "-":
-        lines = _lines(table, analysis.family, gatherer.first, gathered, rows, prob)
-        typer.echo("\n".join(map(printable, lines)))
+        typer.echo("\n".join(map(printable, _lines(comparison))))
     elif pooled.columns.name:
         say(f"The estimates are {pooled.columns.name}.")
     if (needed := pooling.imputations_needed(pooled, m)) > m:
         say(f"For standard errors that vary by 5% or less between seeds, use -m {needed}.")
     if report is not None:
-        imputations.report(report, notes=[*source.notes, *source.warnings])
+        notes = [*source.notes, *source.warnings]
+        write_report(completions_of(imputations), report, notes, comparison)
         say(f"Wrote the report to {report}.")
 
 
@@ -119,7 +126,8 @@ def _for_a_trial(
     from jaxgibbs.tables.conditions import Condition
     from jaxgibbs.tables.covariates import covariate_positions
 
-    roles = [options[x] for x in ("id", "time", "arm", "by", "cluster") if x in options]
+    named = (options.get(name) for name in ("id", "time", "arm", "by", "cluster"))
+    roles = [label for given in named for label in table.as_labels(given)]
     picking = Condition.read(where, table, "where").columns if where else []
     kept = {*table.all_positions([*used, *roles, *picking], "auxiliary")}
     kept |= {*covariate_positions(table, options.get("covariates"))}
@@ -135,13 +143,13 @@ def _for_a_trial(
 def _impute_for(formula: str, frame: "pd.DataFrame", m: int, options: dict[str, Any]) -> tuple:
     """Impute from a model that holds the formula, unless the other flags or a checkpoint forbid."""
     from jaxgibbs.api.sampling import impute_table
-    from jaxgibbs.spec.combinations import NotHeld
+    from jaxgibbs.spec.combinations import DESIGN, STRUCTURE, NotHeld
     from jaxgibbs.storage.checkpoints import OtherOrigin
 
     if "analysis" in options:
         return impute_table(frame, m, options)
     plain = {name: x for name, x in options.items() if name != "family"}
-    if "time" in options:  # whose models have their own regressions
+    if not options.keys().isdisjoint(("time", *STRUCTURE, *DESIGN)):  # which have their own models
         return impute_table(frame, m, plain)
     try:
         return impute_table(frame, m, options | {"analysis": formula})
@@ -152,57 +160,22 @@ def _impute_for(formula: str, frame: "pd.DataFrame", m: int, options: dict[str, 
     return impute_table(frame, m, plain)
 
 
-def _complete_cases(
-    analysis: "FormulaAnalysis", frame: "Table", imputed: Any
-) -> tuple["pd.DataFrame", int]:
-    import numpy as np
-    import pandas as pd
-    from scipy.special import stdtr
-
-    from jaxgibbs.analysis.estimates import read_result
-
-    names = ["complete_estimate", "complete_std_error", "complete_p_value"]
-    try:
-        result = analysis(frame, incomplete=True)
-    except InputError as error:
-        warn(f"There is no complete-case fit. {error}")
-        return pd.DataFrame(columns=names, dtype=float), 0
-    levels = result.model.coding.levels
-    if moved := [k for k, v in imputed.model.coding.levels.items() if v[0] != levels[k][0]]:
-        warn(f"There is no complete-case fit, as those rows lack the reference of {moved[0]!r}.")
-        return pd.DataFrame(columns=names, dtype=float), 0
-    fit, figures = read_result(result), {}
-    errors = np.sqrt(np.diag(fit.spread))
-    figures["estimate"], figures["std_error"] = fit.values, pd.Series(errors, fit.values.index)
-    df = fit.df if getattr(result, "use_t", True) else np.inf
-    figures["p_value"] = pd.Series(2 * stdtr(df, -np.abs(fit.values / errors)), fit.values.index)
-    if fit.components is not None:
-        figures["estimate"] = pd.concat([fit.values, fit.components])
-    return pd.concat(figures.values(), axis=1, keys=names), int(fit.rows or 0)
-
-
-def _lines(
-    table: "pd.DataFrame", family: str, result: Any, gathered: "Estimates", rows: int, prob: float
-) -> list[str]:
+def _lines(comparison: "Comparison") -> list[str]:
     from jaxgibbs.analysis import pool_r_squared
-    from jaxgibbs.analysis.estimates import read_result
 
-    first = read_result(result)
-    about = (
-        f": {first.coding.meaning}" if first.coding.meaning else f" of {result.model.endog_names}"
-    )
-    mixed = " with random effects" * (first.components is not None)
-    shown = table[[*_SHOWN, "complete_estimate", "complete_std_error"]].rename_axis(None)
+    table, squares = comparison.table, comparison.gathered.r_squared
+    names = [*_SHOWN, "complete_estimate", "complete_std_error"]
+    names = [x for x in names if not (comparison.exponentiated and x.endswith("std_error"))]
+    shown = table[names].rename_axis(index=None, columns=None)
     shown = shown.rename(index=printable, columns=lambda name: name.replace("complete", "cc"))
     formats = {"p_value": "{:.2g}".format, "fmi": "{:.2f}".format}
     lines = [
-        f"{family.title()} regression{mixed}{about}",
-        f"Pooled over {len(gathered.values)} imputations of {int(first.rows or 0):,} rows, with "
-        f"{100 * prob:g}% intervals; cc: the {rows:,} complete cases.",
+        comparison.title,
+        f"{comparison.basis}; cc: the {comparison.complete_rows:,} complete cases.",
         "",
         *shown.to_string(formatters=formats, float_format="{:.4g}".format, na_rep="").splitlines(),
     ]
-    if gathered.r_squared is not None and len(table) > 1:
-        r_squared = pool_r_squared(gathered.r_squared, first.rows, prob=prob)
+    if squares is not None and len(table) > 1:
+        r_squared = pool_r_squared(squares, comparison.rows, prob=comparison.prob)
         lines += ["", "R^2 {estimate:.3f} ({conf_low:.3f} to {conf_high:.3f})".format(**r_squared)]
     return lines

@@ -59,16 +59,21 @@ def command(
     safe_text: Annotated[
         bool, typer.Option("--safe-text", help="Keep spreadsheets from running text in a CSV.")
     ] = False,
+    layout: Annotated[
+        str, typer.Option(metavar="NAME", help="Stack the tables for mice, stata or spss.")
+    ] = "mice",
 ) -> None:
     """Fill a file's gaps m times, and write the tables stacked, with .imp and .id columns first."""
     from jaxgibbs.api.sampling import impute_table
     from jaxgibbs.cli.outputs import check_extra_output
     from jaxgibbs.io import check_output
+    from jaxgibbs.results.handing_over import check_layout
     from jaxgibbs.tables.carrying import codebook_of
     from jaxgibbs.tables.row_labels import has_row_labels
 
     if mean and include_original:
         raise InputError("--mean writes one table, so it cannot --include-original. Choose one.")
+    check_layout(layout, mean, include_original)
     run_options = _default_checkpoint(output) | run_options | long_run_options
     if "checkpoint" in run_options:
         run_options["checkpoint"] = os.path.expanduser(run_options["checkpoint"])
@@ -79,10 +84,10 @@ def command(
         from jaxgibbs.cli.streamed_impute import impute_streamed
         from jaxgibbs.io.large.destination import Destination
 
-        if report is not None:
+        if report is not None or layout != "mice":
             raise InputError(
-                "--report needs the table in memory, and this one is streamed. Leave it out, or "
-                "use --no-stream."
+                f"{'--report' if report else '--layout'} needs the table in memory, and this one "
+                "is streamed. Leave it out, or use --no-stream."
             )
         destination = Destination.checked(output, file, output_format, safe_text)
         form = {"mean": mean, "cells_only": cells_only, "include_original": include_original}
@@ -97,7 +102,11 @@ def command(
     rows, columns = source.frame.shape
     index = source.frame.index
     columns += index.nlevels * has_row_labels(index, codebook_of(source.frame, by_column=False))
-    shape = (rows, columns) if mean else (rows * (m + include_original), columns + 2)
+    shape = (
+        (rows, columns)
+        if mean
+        else (rows * (m + (include_original or layout != "mice")), columns + 2)
+    )
     check_output(output, format=output_format, shape=shape)
 
     options = model_flags.keywords(source.frame, read_options.text) | run_options
@@ -109,6 +118,7 @@ def command(
             include_original=include_original,
             safe_text=safe_text,
             format=output_format,
+            layout=layout,
         )
     made = "one table of posterior means" if mean else f"{m} imputations, stacked,"
     say(

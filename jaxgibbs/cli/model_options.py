@@ -44,7 +44,18 @@ _FLAGS = [
         "covariates", Texts, "--covariates", "TERM", "A complete predictor, or a formula of them."
     ),
     Flag("cluster", Text, "--cluster", "COLUMN", "Give its groups random intercepts."),
-    Flag("by", Text, "--by", "COLUMN", "Model its groups separately."),
+    Flag("by", Texts, "--by", "COLUMN", "Model its groups separately."),
+    Flag(
+        "applies",
+        Texts,
+        "--applies",
+        "COLUMN=CONDITION",
+        "Impute it only where this holds, as in \"cigarettes=smokes == 'yes'\".",
+    ),
+    Flag("one_hot", Texts, "--one-hot", "A,B,C", "Columns with a single 1 in each row."),
+    Flag("weights", Text, "--weights", "COLUMN", "The sampling weights."),
+    Flag("strata", Text, "--strata", "COLUMN", "The sample's strata."),
+    Flag("psu", Text, "--psu", "COLUMN", "Its primary sampling units."),
     Flag("id", Text, "--id", "COLUMN", "The subject of each row of a long table."),
     Flag("time", Text, "--time", "COLUMN", "The visit, year or date of each row."),
     Flag("expand", Switch, "--expand", None, "Add the rows of absent visits."),
@@ -85,7 +96,7 @@ _FLAGS = [
     ),
 ]
 FLAG_OF_OPTION = {flag.field: flag.name for flag in _FLAGS}
-_ROLES = ("cluster", "by", "id", "time", "arm")
+_ROLES = ("cluster", "id", "time", "arm", "weights", "strata", "psu")
 _AS_GIVEN = (
     *_ROLES, "model", "analysis", "family", "components", "factors", "overrelaxation", "expand",
     "reference", "strategy",
@@ -103,10 +114,16 @@ class ModelFlags:
         """Return the keywords of `sample` for a table, whose `text` columns are left alone."""
         given = self.given
         options: dict[str, Any] = {name: given[name] for name in _AS_GIVEN if name in given}
+        added = [x for x, _ in self._pairs("derived", frame) if x not in frame.columns]
+        whole = frame.assign(**dict.fromkeys(added, float("nan"))) if added else frame
         for name, parse in _PARSERS.items():
             if name in given:
                 pairs = self._pairs(name, frame)
-                options[name] = {column: parse(value, frame) for column, value in pairs}
+                options[name] = {column: parse(value, whole) for column, value in pairs}
+        if "by" in given:
+            options["by"] = list(given["by"])
+        if "one_hot" in given:
+            options["one_hot"] = [[x.strip() for x in own.split(",")] for own in given["one_hot"]]
         if "keep_missing" in given:
             options["keep_missing"] = self._kept_gaps(frame)
         if "prior" in given:
@@ -122,7 +139,7 @@ class ModelFlags:
             if side in frame.columns
         ]
         untyped = [name for name in text if name in frame and name not in options.get("types", ())]
-        in_use = {*map(given.get, _ROLES), *given.get("covariates", ())}
+        in_use = {*map(given.get, _ROLES), *given.get("by", ()), *given.get("covariates", ())}
         unasked = [name for name in (*untyped, *limits) if name not in in_use]
         if excluded := [*given.get("exclude", ()), *unasked]:
             options["exclude"] = excluded
@@ -253,6 +270,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "bounds": _bounds,
     "censored": _censored,
     "transforms": lambda text, _: text,
+    "applies": lambda text, _: text,
     "derived": _derived,
     "delta": _delta,
 }

@@ -27,7 +27,12 @@ _VALUE_LABEL_BYTES = {"dta": 32_000, "sav": 120}
 def write_labelled(frame: pd.DataFrame, path: Path, format: str, book: Codebook) -> None:
     import pyreadstat
 
-    names, cut = _legal_names(list(frame.columns), format), list[str]()
+    names, cut = legal_names(list(frame.columns), format), list[str]()
+    if changed := [f"{o} -> {n}" for o, n in names.items() if o != n and o[:1] != "."]:
+        warn(
+            f"{FORMATS[format]} does not allow some column names, so they were changed and kept "
+            f"as variable labels: {listing(changed)}."
+        )
     variables = {new: as_variable(frame[old], book, format) for old, new in names.items()}
 
     def fitted(label: str, room: Mapping[str, int]) -> str:
@@ -88,7 +93,7 @@ def _first_bytes(text: str, count: int) -> str:
     return text.encode()[:count].decode(errors="ignore")
 
 
-def _legal_names(names: list[str], format: str) -> dict[str, str]:
+def legal_names(names: list[str], format: str) -> dict[str, str]:
     legal: dict[str, str] = {}
     fold = str.lower if format == "sav" else str
     used, given = set(), set(map(fold, names))
@@ -108,9 +113,4 @@ def _legal_names(names: list[str], format: str) -> dict[str, str]:
             suffix = f"_{copy}"
         legal[name] = new
         used.add(fold(new))
-    if changed := [f"{o} -> {n}" for o, n in legal.items() if o != n and o[:1] != "."]:
-        warn(
-            f"{FORMATS[format]} does not allow some column names, so they were changed and kept "
-            f"as variable labels: {listing(changed)}."
-        )
     return legal

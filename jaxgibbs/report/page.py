@@ -37,6 +37,15 @@ class Content(NamedTuple):
     correlations: "Image | None"
     paths: "Image | None"
     dropout: "Image | None"
+    analysis: "Analysis | None"
+
+
+class Analysis(NamedTuple):
+    title: str
+    formula: str
+    basis: str
+    rows: Sequence[Sequence[str]]  # a term; its estimate, interval, p and fmi; the complete cases'
+    forest: "Image"
 
 
 class Image(NamedTuple):

@@ -43,12 +43,21 @@ def as_function(
     if isinstance(analysis, str):
         transforms = own.memory.transforms if own and own.memory else None
         helpers = partial(_sampled, posterior), partial(_review, posterior, analysis)
-        return FormulaAnalysis(analysis, family, transforms, *helpers, where)
+        finishing = posterior.finishing
+        skipped = finishing.rules.conditions if finishing.rules else ()
+        return FormulaAnalysis(
+            analysis, family, transforms, *helpers, where, finishing.survey, skipped
+        )
     if not callable(analysis) or family is not None or where is not None:
         raise InputError(
             f"The analysis is a {type(analysis).__name__}. Give a formula such as 'y ~ x' or, "
             "without `family` and `where`, a function of one completed table, such as "
             "lambda table: smf.ols('y ~ x', table).fit()."
+        )
+    if posterior.finishing.survey:
+        warn(
+            "The sample's design is not applied to a function's results. Unless the function "
+            "allows for it, give the analysis as a formula."
         )
     return analysis
 
@@ -87,7 +96,10 @@ def _sampled(
 def _review(posterior: Posterior, text: str, sides: Sides, table: Table, rows: np.ndarray) -> None:
     study = posterior.problem.study
     if missed := _not_held(posterior, sides):
-        remedy = "" if study else f" To hold them, impute with analysis={text!r}."
+        is_closed = study or posterior.finishing.rules or posterior.finishing.survey
+        remedy = "" if is_closed else f" To hold them, impute with analysis={text!r}."
+        if is_closed and not study:
+            remedy = " For an interaction with a complete category, impute with it as `by`."
         warn(
             f"The imputation model did not hold {listing(missed, 4)}. Such effects may be pooled "
             f"too near zero, with intervals that miss the truth.{remedy}"
@@ -106,6 +118,7 @@ def _not_held(posterior: Posterior, sides: Sides) -> list[str]:
     """Name the parts of a formula that imputed cells enter, and that no linear model contains."""
     problem, account = posterior.problem, posterior.finishing.account
     imputed = {x.name for x in problem.schema.columns if x.num_missing and x.type != "passed"}
+    imputed |= {name for x in problem.schema.columns if x.is_block for name in x.levels}
     if imputed.isdisjoint(sides.columns):
         return []
     remarks, names = posterior.finishing.remarks, [x.name for x in problem.schema.columns]

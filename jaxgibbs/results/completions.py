@@ -64,13 +64,20 @@ class Completions:
         problem, rows = self.posterior.problem, self.rows
         if not self._first_gaps and problem.draws_at_once(rows) > 1:
             first = problem.complete_each(self.draws[: self._num_first], rows, self.seed)
-            self._first_gaps = dict(enumerate(map(self._held, first)))
+            self._first_gaps = dict(enumerate(self._obeyed(self._held(x)) for x in first))
         if (gaps := self._first_gaps.get(number)) is None:
             gaps = self._held(problem.complete(self.draws[number], rows, Noise(self.seed, number)))
+            gaps = self._obeyed(gaps)
             is_costly = problem.is_sampled and (number + 1) * len(gaps) <= _COSTLY_VALUES
             if number < self._num_first or is_costly:
                 self._first_gaps[number] = gaps
         return gaps
+
+    def missing(self) -> np.ndarray:
+        """Mark the matrix's gaps, but for questions that are not known to apply."""
+        matrix, rules = self.rows.matrix, self.finishing.rules
+        unasked = rules.unasked(self.schema, self.table, matrix) if rules else np.False_
+        return np.isnan(matrix) & ~unasked
 
     def all_gaps(self) -> Iterator[np.ndarray]:
         for number in range(len(self.draws)):
@@ -95,11 +102,11 @@ class Completions:
         if self._from_chains:
             snapshots = mean_snapshots(posterior, rows.matrix.size, self.seed)
             each = problem.complete_each(snapshots, rows, self.seed, problem.mean_spreads[0])
-            return average(self.schema, rows, each)
+            return self._obeyed(average(self.schema, rows, each))
         means = problem.means(
             mean_draws(posterior, rows.matrix.size) or self.draws, rows, self.seed
         )
-        return self.finishing.held(self.schema, rows.gaps, means, rounded=False)
+        return self._obeyed(self.finishing.held(self.schema, rows.gaps, means, rounded=False))
 
     def finished(self, gaps: np.ndarray) -> np.ndarray:
         return self.finishing.finished(self.schema, self.rows.gaps, gaps)
@@ -121,6 +128,12 @@ class Completions:
 
     def _held(self, gaps: np.ndarray) -> np.ndarray:
         return self.finishing.held(self.schema, self.rows.gaps, gaps)
+
+    def _obeyed(self, gaps: np.ndarray) -> np.ndarray:
+        """Empty the questions that do not apply."""
+        if (rules := self.finishing.rules) is None or not rules.conditions:
+            return gaps
+        return rules.obeyed(self.schema, self.table, self.rows.matrix, self.rows.gaps, gaps)
 
     def _warn_of_negatives(self, imputed: Iterable[np.ndarray]) -> None:
         """Warn once about each column."""

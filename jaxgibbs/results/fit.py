@@ -19,6 +19,7 @@ from jaxgibbs.results.imputations import Imputations
 from jaxgibbs.results.posterior import Posterior
 from jaxgibbs.results.running import sample_posterior
 from jaxgibbs.results.summary import RunningMoments, running_moments, summary_table
+from jaxgibbs.spec.combinations import check_combinations
 from jaxgibbs.storage.fits import save_fit
 from jaxgibbs.tables.elsewhere import is_file_or_dask
 
@@ -133,6 +134,9 @@ class Fit:
         if is_file_or_dask(data) or (data is None and posterior.streamed):
             from jaxgibbs.results.streamed import impute_file
 
+            own = posterior.finishing
+            if own.rules or own.survey or own.added:
+                check_combinations({"streamed new rows": "", "survey": ""})
             return impute_file(self, posterior, data, m, seed)
         return Imputations(self, Completions.drawn(posterior, data, m, seed))
 

@@ -75,6 +75,11 @@ class Gatherer:
             x for x, own in zip(names, is_gap.T, strict=True) if x in chosen_by and own.any()
         }
         others = {x for term in sides.terms for factor in term for x in factor.columns} | chosen_by
+        rules = completions.finishing.rules
+        if rules and not rules.conditions.keys().isdisjoint([*sides.columns, *chosen_by]):
+            return None  # then each table has other rows
+        if any(column.is_block for column in schema.modelled):
+            return None
         is_plain = not (schema.modelled[j].is_category or schema.modelled[j].clock)
         is_small = len(function.rows) * len(completions.draws) <= _OUTCOME_CELLS
         is_fixed = others.isdisjoint({*varying, *completions.finishing.derived})

@@ -9,7 +9,7 @@ from jaxgibbs.phrases import counted, printable
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.fit_display import MOST_ROWS, headline
 from jaxgibbs.spec.finishing import negative_warning
-from jaxgibbs.tables import Column, locate_columns
+from jaxgibbs.tables import Column, as_table, locate_columns
 
 _POINTER = "imputations.summary() sets the imputed values beside the observed ones."
 
@@ -68,19 +68,28 @@ def column_table(completions: Completions) -> pd.DataFrame:
     where, kept = locate_columns(schema, table), finishing.keep_missing
     missing = np.isnan(completions.rows.matrix)
     modelled = {column.name: missing[:, j] for j, column in enumerate(schema.modelled)}
-    rows = []
+    members = {name for column in schema.modelled if column.is_block for name in column.levels}
+    ruled = {*members, *finishing.rules.conditions} if finishing.rules else set()
+    first, rows = as_table(completions.filled(completions.gaps(0))) if ruled else table, []
     for column in schema.columns:
         if (position := where.get(column.name)) is None:
             continue
-        gaps = modelled.get(column.name)
+        gaps = None if column.name in members else modelled.get(column.name)
         gaps = table.column(position).isna().to_numpy(bool) if gaps is None else gaps
         is_derived = column.name in finishing.derived
-        fills = column.is_modelled or column.type == "constant" or is_derived
+        fills = (
+            column.is_modelled or column.type == "constant" or is_derived or column.name in members
+        )
         stay = int((gaps & kept[:, position]).sum()) if kept is not None and fills else 0
+        stay = int(first.column(position).isna().sum()) if column.name in ruled and fills else stay
         rows.append(
             {
                 "column": column.name,
-                "type": "derived" if is_derived else column.type,
+                "type": "derived"
+                if is_derived
+                else "one-hot"
+                if column.name in members
+                else column.type,
                 "missing": int(gaps.sum()),
                 "filled": int(gaps.sum()) - stay if fills else 0,
                 "note": "; ".join(_notes(completions, column, stay)),

@@ -27,7 +27,7 @@ class ImputationPlots:
     def patterns(self, *, max_patterns: int = 20, ax: Any = None) -> "Figure":
         """Plot the commonest patterns of gaps in the modelled columns, with their counts."""
         names = [column.name for column in self._columns]
-        missing = np.isnan(self._matrix)
+        missing = self._completions.missing()
         return drawing.plot_missing_patterns(missing, names, max_patterns=max_patterns, ax=ax)
 
     @checks_kinds

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -23,6 +24,8 @@ from jaxgibbs.tables.row_labels import check_stackable, has_row_labels, insert_r
 
 if TYPE_CHECKING:
     from jaxgibbs.analysis.estimates import Estimates
+    from jaxgibbs.analysis.result_tables import ResultTable
+    from jaxgibbs.results.description import Description
     from jaxgibbs.results.imputation_plots import ImputationPlots
     from jaxgibbs.results.imputation_summary import ImputationSummary
     from jaxgibbs.results.sensitivity import TippingPoint
@@ -91,10 +94,11 @@ class CompletedTables(Sequence, Generic[_Fit]):
         function = as_function(self._posterior, analysis, family, where)
         return list(map(function, self._tables_for(analysis)))
 
+    @checks_kinds
     def pool(
         self, analysis: Analysis = None, df_complete: Any = None, *, prob: float = 0.95,
-        family: str | None = None, where: str | None = None,
-    ) -> pd.DataFrame:  # fmt: skip
+        family: str | None = None, where: str | None = None, exponentiate: bool = False,
+    ) -> "ResultTable":  # fmt: skip
         """Analyse each table, and pool the results by Rubin's rules as `jaxgibbs.pool` does.
 
         `analysis`, `family` and `where` are as for `analyze`, and a formula's terms run as Python.
@@ -102,15 +106,83 @@ class CompletedTables(Sequence, Generic[_Fit]):
         covariance[, degrees of freedom]). Unless the regression is linear, `columns.name` says
         what the estimates are. A mixed model's variance components and intraclass correlation
         follow its terms. A term that some fit could not estimate is NaN, with a warning.
+        `exponentiate` gives odds, rate or hazard ratios. With `weights`, `strata` or `psu` at
+        imputing, a formula's estimates and variances are design-based.
         """
         from jaxgibbs.analysis.pooling import rubin
 
-        return rubin(self._estimates(analysis, family, where), df_complete, prob)
+        gathered = self._estimates(analysis, family, where, exponentiate)
+        return rubin(gathered, df_complete, prob, exponentiate)
 
-    def _estimates(self, analysis: Analysis, family: str | None, where: str | None) -> "Estimates":
+    @checks_kinds
+    def contrast(
+        self, analysis: Analysis, contrasts: str | Sequence[str] | Mapping[str, str], *,
+        prob: float = 0.95, family: str | None = None, where: str | None = None,
+        exponentiate: bool = False,
+    ) -> "ResultTable":  # fmt: skip
+        """Pool sums of multiples of an analysis's terms, such as "arm[T.b] + arm[T.b]:sex[T.m]".
+
+        `contrasts` is one, a list, or {name: contrast}. The rest is as for `pool`.
+        """
+        from jaxgibbs.analysis.contrasts import combined
+        from jaxgibbs.analysis.pooling import rubin
+
+        gathered = self._estimates(analysis, family, where, exponentiate)
+        return rubin(combined(gathered, contrasts), None, prob, exponentiate)
+
+    @checks_kinds
+    def margins(
+        self, analysis: str | None = None, at: Any = None, *, prob: float = 0.95,
+        family: str | None = None, where: str | None = None,
+    ) -> "ResultTable":  # fmt: skip
+        """Pool a formula's mean prediction, with every row given the values `at` in turn.
+
+        `at` is a predictor, a list of them, or {predictor: values}. A logistic regression predicts
+        probabilities. The rest is as for `pool`.
+        """
+        return self._predicted(analysis, family, where, prob, lambda own: own.margins(at))
+
+    @checks_kinds
+    def marginal_effects(
+        self, analysis: str | None = None, columns: Any = None, *, prob: float = 0.95,
+        family: str | None = None, where: str | None = None,
+    ) -> "ResultTable":  # fmt: skip
+        """Pool the mean change in a formula's prediction, for each unit or level of a predictor.
+
+        `columns` picks predictors; None takes all. The rest is as for `pool`.
+        """
+        return self._predicted(analysis, family, where, prob, lambda own: own.effects(columns))
+
+    def _predicted(
+        self, analysis: Analysis, family: str | None, where: str | None, prob: float,
+        question: Callable,
+    ) -> "ResultTable":  # fmt: skip
+        from jaxgibbs.analysis.margins import Predictions
+        from jaxgibbs.analysis.pooling import pool
+        from jaxgibbs.results.analyses import as_function
+
+        if callable(analysis):
+            raise InputError("Margins need the analysis as a formula, such as 'y ~ x'.")
+        function: Any = as_function(self._posterior, analysis, family, where)
+        tables = self._tables_for(analysis)
+        return pool([question(Predictions(function, table)) for table in tables], prob=prob)
+
+    def _estimates(
+        self, analysis: Analysis, family: str | None, where: str | None, are_logs: bool
+    ) -> "Estimates":
+        from jaxgibbs.results.analyses import as_function
+        from jaxgibbs.results.comparison import checked_ratios
+
+        gathered = self._gathered(
+            analysis, function := as_function(self._posterior, analysis, family, where)
+        )
+        checked_ratios(function, are_logs)
+        return gathered
+
+    def _gathered(self, analysis: Analysis, function: Callable) -> "Estimates":
         from jaxgibbs.analysis.estimates import from_results
 
-        return from_results(self.analyze(analysis, family=family, where=where))
+        return from_results(map(function, self._tables_for(analysis)))
 
     def _tables_for(self, analysis: Analysis) -> Iterable[Any]:
         return self
@@ -139,6 +211,25 @@ class Imputations(CompletedTables[_Fit]):
         return summarise(self._completions)
 
     @checks_kinds
+    def describe(
+        self, columns: Any = None, *, by: Hashable | None = None, where: str | None = None,
+        prob: float = 0.95,
+    ) -> "Description":  # fmt: skip
+        """Return a pooled Table 1: means and SDs, counts and shares, and the share of gaps.
+
+        Its `figures` has each mean and share with a standard error and an interval of level `prob`.
+        With a sample's design, those are design-based.
+
+        Args:
+            columns: None: the modelled and the derived ones.
+            by: A category, whose levels each get a column.
+            where: A condition that picks the rows, such as "age >= 18".
+        """
+        from jaxgibbs.results.description import describe
+
+        return describe(self._completions, columns, by, where, prob)
+
+    @checks_kinds
     def stacked(self, include_original: bool = False) -> pd.DataFrame:
         """Return all tables in one pandas frame, after the columns `.imp` and `.id`, both from 1.
 
@@ -159,6 +250,7 @@ class Imputations(CompletedTables[_Fit]):
         include_original: bool = False,
         safe_text: bool = False,
         format: str | None = None,
+        layout: str = "mice",
     ) -> None:
         """Write the stacked tables, in the format that the path's ending names.
 
@@ -168,13 +260,19 @@ class Imputations(CompletedTables[_Fit]):
             safe_text: In a text file, put an apostrophe before what a spreadsheet would run.
             format: csv, csv2, tsv, whitespace, xlsx, parquet, feather, dta or sav, whatever the
                 ending.
+            layout: "mice", as `stacked` gives; "stata", for `mi import flong`; or "spss". The last
+                two hold the incomplete table too, and print the command that declares them.
         """
-        from jaxgibbs.io import write_table
+        from jaxgibbs.io.writing import output_format, write_table
+        from jaxgibbs.results.handing_over import check_layout, handed_over
 
-        if mean and include_original:
-            raise InputError(
-                "`mean` writes one table, so it cannot `include_original`. Choose one."
-            )
+        check_layout(layout, mean, include_original)
+        if layout != "mice":
+            given = self.stacked(include_original=True), layout, output_format(path, format)
+            table, commands = handed_over(self._completions, *given)
+            write_table(table, path, format=format, safe_text=safe_text)
+            print(commands, file=sys.stderr if path == "-" else sys.stdout)
+            return
         table = _as_frame(self.mean()) if mean else self.stacked(include_original)
         if mean:
             _describe(table, self._completions.table.codebook)
@@ -228,11 +326,9 @@ class Imputations(CompletedTables[_Fit]):
         function = as_function(self._posterior, analysis, family, where)
         return tipping_point(self._completions, function, shifts, term, null, prob)
 
-    def _estimates(self, analysis: Analysis, family: str | None, where: str | None) -> "Estimates":
-        from jaxgibbs.results.analyses import as_function
+    def _gathered(self, analysis: Analysis, function: Callable) -> "Estimates":
         from jaxgibbs.results.gathering import Gatherer
 
-        function = as_function(self._posterior, analysis, family, where)
         return Gatherer(self._completions, function).gather()
 
     @property
@@ -242,14 +338,26 @@ class Imputations(CompletedTables[_Fit]):
 
         return ImputationPlots(self._completions)
 
-    def report(self, path: str | os.PathLike, notes: Iterable[str] = ()) -> None:
+    @checks_kinds
+    def report(
+        self, path: str | os.PathLike, notes: Iterable[str] = (), *, analysis: str | None = None,
+        family: str | None = None, where: str | None = None, exponentiate: bool = False,
+    ) -> None:  # fmt: skip
         """Write one self-contained HTML page on the table, the model and the imputations.
 
         `notes` say how the table was read. By default they are those that `read_table` left.
+        An `analysis`, by default the one that was imputed for, is pooled as by `pool` and shown
+        beside the complete cases.
         """
+        from jaxgibbs.results.analyses import as_function
+        from jaxgibbs.results.comparison import compare
         from jaxgibbs.results.report_content import write_report
 
-        write_report(self._completions, path, notes)
+        own, comparison = self._posterior.problem.analysis, None
+        if analysis or family or where or exponentiate or (own and len(self) > 1):
+            function = as_function(self._posterior, analysis, family, where)
+            comparison = compare(self._completions, function, exponentiate=exponentiate)
+        write_report(self._completions, path, notes, comparison)
 
     def __repr__(self) -> str:
         return imputation_display.as_text(self._completions)

@@ -24,10 +24,12 @@ class Paths:
             raise InputError("This plot needs imputations that were made with `time`.")
         modelled, matrix = completions.schema.modelled, completions.rows.matrix
         if j is None:
-            is_measured = [column.name not in study.follows for column in modelled]
-            is_number = [not column.is_category for column in modelled]
-            gaps = np.isnan(matrix).sum(axis=0)
-            j = int(np.lexsort((np.arange(len(gaps)), gaps, is_number, gaps > 0, is_measured))[-1])
+            gaps = np.isnan(matrix).sum(axis=0).tolist()
+            merits = [
+                (x.name not in study.follows, count > 0, not x.is_category, count)
+                for x, count in zip(modelled, gaps, strict=True)
+            ]
+            j = merits.index(max(merits))
         self._completions, self._study, self._j = completions, study, j
         self._column, self._values = modelled[j], matrix[:, j]
         self._places = study.timeline.places(completions.table)

@@ -12,6 +12,7 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.models.problem import Problem, for_new_rows
 from jaxgibbs.models.rows import Rows
 from jaxgibbs.options import RunOptions
+from jaxgibbs.spec.derived import with_derived_columns
 from jaxgibbs.spec.finishing import Finishing
 from jaxgibbs.tables import Table, as_table
 
@@ -68,9 +69,13 @@ class Posterior:
         """Return the new rows, or else the fitted table."""
         if data is None and self.table is None:
             raise InputError("This fit does not hold its table. Pass the rows as `data`.")
-        if data is None or not self.problem.study:
-            return as_table(self.table if data is None else data)
-        return self.problem.study.whole(as_table(data))
+        if data is None:
+            return as_table(self.table)
+        table, study = (
+            with_derived_columns(as_table(data), self.finishing.added),
+            self.problem.study,
+        )
+        return study.whole(table) if study else table
 
     def rows_of(self, table: Table) -> Rows:
         placement = place_on_one(self.options.device)

@@ -26,15 +26,19 @@ def choose(whole: Spec, model: str) -> list[Choice]:
     pairs = [(spec, supports_of(spec)) for spec in whole.parts or (whole,)]
     obstacle = next(filter(None, (_obstacle(spec) for spec, _ in pairs)), None)
     # Passes over blocks take each row by itself, with nothing but its cells.
-    may_sample = not (whole.parts or whole.clustering or whole.censored)
+    may_sample = not (whole.parts or whole.clustering or whole.censored or whole.rules)
     if whole.analysis:
         if obstacle:
             raise NotHeld(f"`analysis` cannot be used, as {obstacle}. Name some in `exclude`.")
         return [_flexible(*pairs[0], "`analysis` names that regression", False)]
     if model == "flexible":
         if obstacle:
-            raise InputError(f"model='flexible' cannot be used, as {obstacle}. Leave `model` out.")
-        return [_flexible(*pair, "`model` asks for it", may_sample) for pair in pairs]
+            remedy = "`applies` and `one_hot` need it" if whole.rules else "Leave `model` out"
+            raise InputError(f"model='flexible' cannot be used, as {obstacle}. {remedy}.")
+        reason = (
+            "the table has skip rules or one-hot blocks" if whole.rules else "`model` asks for it"
+        )
+        return [_flexible(*pair, reason, may_sample) for pair in pairs]
     looks = [_looks(*pair) for pair in pairs]
     fault = next((fault for fault, _ in looks if fault), None)
     if fault and not obstacle:
@@ -229,6 +233,8 @@ def _flexible(spec: Spec, supports: dict[int, Support], reason: str, may_sample:
         drawn = np.isin(spec.names, spec.analysis.predictors) & np.isnan(spec.matrix).any(axis=0)
         drawn[outcomes] = True
         coarse, numbers = ([j for j in own if not drawn[j]] for own in (coarse, numbers))
+    if spec.rules:  # a band could overrule them
+        coarse = []
     bands = tuple(find_bands(spec.matrix if rows is None else spec.matrix[rows], coarse, numbers))
     return Choice(reason, supports, scales, why=why, bands=bands, warm_up_rows=rows)
 

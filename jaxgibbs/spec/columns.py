@@ -11,13 +11,27 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.phrases import listing
-from jaxgibbs.tables import Schema, Table
+from jaxgibbs.tables import Column, Schema, Table
+from jaxgibbs.tables.conditions import Condition
 from jaxgibbs.tables.covariates import covariate_positions
 from jaxgibbs.tables.margins import TRANSFORM_RANGES
 from jaxgibbs.tables.measures import declared_measures
+from jaxgibbs.tables.one_hot import block_cells, block_codes
 from jaxgibbs.tables.schema import schema_of, wanted_types
 
-Role = Literal["model", "exclude", "covariates", "cluster", "by", "id", "time"]
+Role = Literal[
+    "model",
+    "exclude",
+    "covariates",
+    "cluster",
+    "by",
+    "id",
+    "time",
+    "weights",
+    "strata",
+    "psu",
+    "one_hot",
+]
 
 OPEN = (-np.inf, np.inf)
 _PAIRS = {"bounds": "(0, None)", "censored": "(None, 5)"}
@@ -27,6 +41,9 @@ ROLES_IN_WORDS = {
     "by": "used to form groups that were imputed separately",
     "id": "the subject",
     "time": "the time",
+    "weights": "the sampling weight",
+    "strata": "the stratum",
+    "psu": "the primary sampling unit",
 }
 
 
@@ -39,6 +56,8 @@ class ColumnSpec:
     transform: str | None = None
     bounds: tuple[Any, Any] | None = None  # None for an open side
     censored: np.ndarray | None = None  # (2, n): the interval of each row's gap
+    applies: Condition | None = None
+    block: tuple[str, ...] = ()  # the columns of the one-hot block that it is the first of
 
     @property
     def is_conditioned_on(self) -> bool:
@@ -50,6 +69,8 @@ class ColumnSpec:
             self.bounds and _bounded(*self.bounds),
             self.transform and f"modelled on the {self.transform} scale",
             self.censored is not None and "censored where missing",
+            self.applies and f"imputed only where {self.applies.text}",
+            self.block and f"imputed as one category with {', '.join(self.block[1:])}",
             ROLES_IN_WORDS.get(self.role),
         )
         return " and ".join(str(phrase) for phrase in phrases if phrase)
@@ -94,7 +115,20 @@ def infer_types(table: Table, columns: tuple[ColumnSpec, ...], options: ModelOpt
         {at: measure for at, measure in measures.items() if at not in numbers},
         empirical=isinstance(options.types, str),
         many_levels=options.model in ("auto", "flexible"),
+        settled=_block_columns(table, columns),
     )
+
+
+def _block_columns(table: Table, columns: tuple[ColumnSpec, ...]) -> dict[int, Column]:
+    found = {}
+    for block in (asked.block for asked in columns if asked.block):
+        first, *rest = positions = [table.names.index(name) for name in block]
+        gaps = np.isnan(cells := block_cells(table, positions)).sum(axis=0).tolist()
+        count, kind = int(np.isnan(block_codes(cells)).sum()), "nominal" if rest[1:] else "binary"
+        found[first] = Column(block[0], first, kind, count, "a one-hot block", block, is_block=True)  # type: ignore[arg-type]
+        for at, count in zip(rest, gaps[1:], strict=True):
+            found[at] = Column(table.names[at], at, "passed", count, f"filled with {block[0]!r}")
+    return found
 
 
 def effective_columns(
@@ -137,18 +171,16 @@ def by_position(table: Table, given: Mapping | None, option: str) -> dict[int, A
 
 
 def _roles(table: Table, options: ModelOptions, unmodelled: Iterable[str]) -> dict[int, Role]:
-    if isinstance(options.by, list):
-        raise InputError(
-            f"`by` is {options.by!r}, but must name one column. To cross several, join their "
-            "values into a new column."
-        )
     excluded = [*table.as_labels(options.exclude), *unmodelled]
     derived = by_position(table, options.derived, "derived")
     named: dict[Role, list[int]] = {
         "exclude": [*table.all_positions(excluded, "exclude"), *derived],
         "covariates": covariate_positions(table, options.covariates),
     }
-    for option in ("cluster", "by", "id", "time"):
+    named["by"] = table.all_positions(options.by, "by")
+    if len(named["by"]) > len(table.as_labels(options.by)):
+        raise InputError("`by` names several columns of one name. Rename all but one.")
+    for option in ("cluster", "id", "time"):
         label = getattr(options, option)
         named[option] = [] if label is None else table.positions(label, option)
     roles: dict[int, Role] = {}
@@ -159,6 +191,9 @@ def _roles(table: Table, options: ModelOptions, unmodelled: Iterable[str]) -> di
                     f"Column {table.names[at]!r} is in both `{roles[at]}` and `{role}`. Keep it in "
                     "one of them."
                 )
+    for role in ("weights", "strata", "psu"):  # which may have one of those roles too
+        for at in table.all_positions(getattr(options, role), role):
+            roles.setdefault(at, role)
     return roles
 
 

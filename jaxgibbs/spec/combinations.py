@@ -34,7 +34,10 @@ class Rule(NamedTuple):
 NORMAL_ONLY = ("prior", "components", "overrelaxation", "cells")  # model options
 
 _COLUMN_MODELS = ("bounds", "censored", "covariates", "cluster")
-NOT_WITH_FACTORS = (*NORMAL_ONLY, "censored", "covariates", "cluster", "by", "flexible")
+STRUCTURE, DESIGN = ("applies", "one_hot"), ("weights", "strata", "psu")
+NOT_WITH_FACTORS = (
+    *NORMAL_ONLY, *STRUCTURE, *DESIGN, "censored", "covariates", "cluster", "by", "flexible"
+)  # fmt: skip
 _OF_SINGLE_ROWS = ("censored", "cells", "keep_missing", "delta by row")
 _LATENT_COLUMNS = ("categories", "empirical columns")
 _STREAMED_NORMAL = (
@@ -71,6 +74,26 @@ RULES = (
         NotHeld,
     ),
     Rule(
+        "analysis",
+        (*STRUCTURE, *DESIGN),
+        "{0} cannot be combined with {1}. Leave `analysis` out, and give the formula to `pool`.",
+        NotHeld,
+    ),
+    *(
+        Rule(
+            name,
+            (*NORMAL_ONLY, "normal", "time", "censored"),
+            "{0} cannot be combined with {1}: it needs the flexible model, with cells that are "
+            "observed or missing. Leave one of the two out.",
+        )
+        for name in STRUCTURE
+    ),
+    Rule(
+        "time",
+        DESIGN,
+        "{0} cannot be combined with {1}. Make the table wide, with one row for each subject.",
+    ),
+    Rule(
         "time",
         ("components", "factors", "censored", "cells"),
         "{0} cannot be combined with {1}, whose model takes each row by itself. Leave one of the "
@@ -90,7 +113,7 @@ RULES = (
     ),
     Rule(
         "components",
-        (*_COLUMN_MODELS, "transforms", "cells", "overrelaxation"),
+        (*_COLUMN_MODELS, *DESIGN, "transforms", "cells", "overrelaxation"),
         "{0} cannot be combined with {1}: a mixture models continuous columns as they are. Leave "
         "one of the two out.",
     ),
@@ -120,6 +143,12 @@ RULES = (
         NotStreamable,
     ),
     Rule(
+        "stream",
+        (*STRUCTURE, *DESIGN),
+        "A streamed table does not take {1}. Leave that out.",
+        NotStreamable,
+    ),
+    Rule(
         "streamed normal",
         _LATENT_COLUMNS,
         f"{_STREAMED_NORMAL} Or name them in `exclude` to pass them through unfilled, or make "
@@ -136,7 +165,7 @@ RULES = (
     ),
     Rule(
         "fixed-scale prior",
-        ("cluster",),
+        ("cluster", "psu", "strata"),
         "{0} cannot be used with {1}, which needs a prior for the clusters' covariance too. Use "
         "the default prior or HuangWand.",
     ),
@@ -170,6 +199,12 @@ RULES = (
         ("delta by row", "keep_missing by row"),
         "{1} belongs to the fitted rows, and is not applied to {0}.",
         DataWarning,
+    ),
+    Rule(
+        "streamed new rows",
+        ("survey",),
+        "New rows cannot be streamed through a fit that has skip rules, one-hot blocks or a "
+        "sample's design, or that adds derived columns. Pass tables in memory.",
     ),
     Rule(
         "streamed new rows",

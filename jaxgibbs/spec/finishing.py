@@ -12,6 +12,7 @@ from jaxgibbs.options import ModelOptions
 from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec, by_position
 from jaxgibbs.spec.combinations import Traits, check_combinations
+from jaxgibbs.spec.derived import in_dependency_order
 from jaxgibbs.tables import (
     Fill,
     Schema,
@@ -24,7 +25,9 @@ from jaxgibbs.tables import (
 from jaxgibbs.tables.encoding import GapPlaces, decode
 from jaxgibbs.tables.frames import unique_names
 from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column
+from jaxgibbs.tables.skip_rules import SkipRules
 from jaxgibbs.tables.supports import Support
+from jaxgibbs.tables.survey import Survey
 
 Adjustment = tuple[np.ndarray, np.ndarray]
 """A shift and a scale, each one number or one a row."""
@@ -52,6 +55,9 @@ class Finishing:
     kept_kinds: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of `keep_missing`
     supports: Mapping[str, Support] = field(default_factory=dict)  # that the model does not keep
     account: Account | None = None  # None if the normal model was asked for
+    rules: SkipRules | None = None
+    survey: Survey | None = None  # by which analyses of the tables are weighted
+    added: tuple[str, ...] = ()  # the derived columns that the given table lacked
 
     @classmethod
     def from_options(
@@ -130,8 +136,17 @@ class Finishing:
     def complete(self, schema: Schema, table: Table, places: GapPlaces, gaps: np.ndarray) -> Any:
         """Return the table, with the values `gaps` at the `places` of its encoded matrix."""
         shifted = self._shifted(schema, places, gaps)
-        completed = decode(schema, table, places, shifted, self.keep_missing)
+        completed = decode(schema, table, places, shifted, kept := self.keep_missing)
+        rules = self.rules.conditions if self.rules else {}
+        # A constant has no drawn values that the rules could have emptied.
+        if constants := [x for x in schema.columns if x.type == "constant" and x.name in rules]:
+            shape, where = (table.num_rows, table.num_columns), locate_columns(schema, table)
+            kept = np.zeros(shape, bool) if kept is None else kept.copy()
+            for column in constants:
+                kept[:, where[column.name]] |= ~rules[column.name].holds(as_table(completed))
+            completed = decode(schema, table, places, shifted, kept)
         for name, (position, rows) in self.derived_gaps(schema, table).items():
+            rows = rows[rules[name].holds(as_table(completed))[rows]] if name in rules else rows
             fill = self._derive(name, completed, rows)
             completed = as_table(completed).filled({position: fill} if len(fill.rows) else {})
         return completed
@@ -274,7 +289,7 @@ def _derived_functions(table: Table, options: ModelOptions) -> dict[str, Callabl
             f"`derived` gives column {wrong[0]!r} no function. Give one of the completed table, "
             "such as lambda table: table['weight'] / table['height'] ** 2."
         )
-    return functions
+    return in_dependency_order(table, functions)
 
 
 def _one_column(result: Any, name: str, num_rows: int) -> pd.Series:

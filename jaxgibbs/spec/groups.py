@@ -1,4 +1,4 @@
-"""Split a table, and what is asked of its columns, by the levels of one column."""
+"""Split a table, and what is asked of its columns, by the levels of one column or of several."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,10 +12,11 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing
 from jaxgibbs.spec.columns import ColumnSpec
 from jaxgibbs.tables import Column, Schema, Table, locate_columns
-from jaxgibbs.tables.column_values import column_values, level_codes, refuse_gaps
+from jaxgibbs.tables.column_values import crossed_values, level_codes
 from jaxgibbs.tables.frames import PandasTable
 
 _FEWEST_ROWS = 3
+_GAP_REMEDY = "Give those rows a group, such as 'unknown', or leave `by` out to have it imputed."
 
 
 class GroupTable(PandasTable):
@@ -31,17 +32,18 @@ class GroupTable(PandasTable):
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    name: str  # of the column
-    levels: tuple[Any, ...]
+    name: str  # of the column, or of all of them
+    levels: tuple[Any, ...]  # tuples, if there are several
+    crossed: tuple[str, ...] = ()  # the columns, if there are several
 
     def split(self, schema: Schema, table: Table) -> Iterator[tuple[int, GroupTable]]:
         """Yield the number and the rows of each group that the table has."""
-        position = locate_columns(schema, table).get(self.name)
-        if position is None:
+        where, names = locate_columns(schema, table), self.crossed or (self.name,)
+        if lacking := [name for name in names if name not in where]:
             raise InputError(
-                f"The new rows lack column {self.name!r}, which picks their model. Add it."
+                f"The new rows lack column {lacking[0]!r}, which picks their model. Add it."
             )
-        numbers, frame = self._numbers(table, position), table.to_pandas()
+        numbers, frame = self._numbers(table, [where[name] for name in names]), table.to_pandas()
         order = np.argsort(numbers, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
             yield int(numbers[rows[0]]), GroupTable(table, frame, rows)
@@ -54,10 +56,8 @@ class Groups:
         except InputError as error:
             raise InputError(f"Where {self.name!r} is {self.levels[number]!r}: {error}") from None
 
-    def _numbers(self, table: Table, position: int) -> np.ndarray:
-        found = column_values(table, position)
-        remedy = "Give those rows a group, such as 'unknown', or leave `by` out to have it imputed."
-        refuse_gaps(table, self.name, found.codes < 0, remedy)
+    def _numbers(self, table: Table, positions: list[int]) -> np.ndarray:
+        found = crossed_values(table, positions, _GAP_REMEDY)
         numbers = level_codes(found.values, self.levels)
         if len(self.levels) in numbers:
             code = numbers.index(len(self.levels))
@@ -71,9 +71,8 @@ class Groups:
 
 def find_groups(table: Table, positions: list[int]) -> Groups:
     """Return the groups of the `by` column, in a categorical's own order or else sorted."""
-    if len(positions) != 1:
-        raise InputError(f"`by` names {len(positions)} columns of one name. Rename all but one.")
-    name, found = table.names[positions[0]], column_values(table, positions[0])
+    names = tuple(table.names[position] for position in positions)
+    name, found = ", ".join(names), crossed_values(table, positions, _GAP_REMEDY)
     small = [level for level, n in zip(found.values, found.counts, strict=True) if n < _FEWEST_ROWS]
     if small:
         raise InputError(
@@ -82,10 +81,10 @@ def find_groups(table: Table, positions: list[int]) -> Groups:
             "them, or give the column as `cluster`, which lets groups borrow from each other."
         )
     levels = found.values
-    if not isinstance(table.column(positions[0]).dtype, pd.CategoricalDtype):
+    if not all(isinstance(table.column(at).dtype, pd.CategoricalDtype) for at in positions):
         with suppress(TypeError):  # mixed types stay as they appear
             levels = sorted(levels)
-    return Groups(name, tuple(levels))
+    return Groups(name, tuple(levels), names if names[1:] else ())
 
 
 def group_columns(
@@ -95,7 +94,9 @@ def group_columns(
 
     def own(column: Column, asked: ColumnSpec) -> ColumnSpec:
         if not column.is_modelled:
-            return asked if asked.role in ("covariates", "cluster") else ColumnSpec("exclude")
+            return (
+                asked if asked.is_conditioned_on and asked.role != "by" else ColumnSpec("exclude")
+            )
         censored = None if asked.censored is None else asked.censored[:, rows.positions_in_whole]
         kind = column.levels if column.type == "ordinal" else column.type
         return replace(asked, type=kind, censored=censored)

@@ -17,6 +17,7 @@ from jaxgibbs.tables.clusters import Clustering
 from jaxgibbs.tables.covariates import Design
 from jaxgibbs.tables.margins import Margin
 from jaxgibbs.tables.scales import Scale
+from jaxgibbs.tables.skip_rules import SkipRules
 from jaxgibbs.tables.supports import Support
 
 
@@ -57,6 +58,7 @@ class Spec:
     warnings: tuple[str, ...] = ()  # yet to be issued
     row_numbers: np.ndarray | None = None  # rising, if these are some rows of a streamed table
     analysis: Analysis | None = None
+    rules: SkipRules | None = None
     repeats: Repeats | None = None
     wide: "Spec | None" = None  # of one row a subject, if the table has visits
 

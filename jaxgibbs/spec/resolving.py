@@ -16,27 +16,32 @@ from jaxgibbs.spec.analysis import read_analysis
 from jaxgibbs.spec.automatic import choose, with_factors
 from jaxgibbs.spec.columns import ColumnSpec, effective_columns, infer_types, read_columns
 from jaxgibbs.spec.combinations import (
+    DESIGN,
     NORMAL_ONLY,
     NOT_WITH_FACTORS,
+    STRUCTURE,
     Traits,
     check_combinations,
     option_traits,
 )
+from jaxgibbs.spec.derived import with_derived_columns
 from jaxgibbs.spec.finishing import Finishing, delta_traits
 from jaxgibbs.spec.groups import Groups, find_groups, group_columns
 from jaxgibbs.spec.record import Spec
 from jaxgibbs.spec.repeats import Repeats, read_repeats
 from jaxgibbs.spec.scales import fit_margins
+from jaxgibbs.spec.structure import one_hot_warnings, read_rules, with_structure
 from jaxgibbs.spec.visits import choose_for_visits, wide_request
 from jaxgibbs.spec.wide import too_wide
 from jaxgibbs.tables import Column, Schema, Table, encode, table_warnings
 from jaxgibbs.tables.checks import dependence_warnings, scarcity_warnings
 from jaxgibbs.tables.clusters import fit_clustering
-from jaxgibbs.tables.covariates import fit_design
+from jaxgibbs.tables.covariates import fit_design, with_terms
 from jaxgibbs.tables.identifiers import identifier_warnings
 from jaxgibbs.tables.missing_codes import unread_code_warnings
 from jaxgibbs.tables.missing_kinds import kinds_by_column
 from jaxgibbs.tables.schema import check_width
+from jaxgibbs.tables.survey import Survey
 
 STREAMED, STREAMED_NORMAL = {"stream": "`stream`"}, {"streamed normal": "`stream`"}
 LATENT_CELLS = {"latent cells": "many cells that are tied on a bound"}
@@ -69,13 +74,22 @@ def resolve(
     traits |= {"normal": "model='normal'"} if options.model == "normal" else {}
     traits |= normal_streaming(options) if streamed else {}
     check_combinations(traits)
+    given = table.names
+    table = table if streamed else with_derived_columns(table, options.derived)
     analysis, options = read_analysis(table, options)
     if mixture:
         options = replace(options, model="normal")
     traits |= _row_traits(table, options) if options.expand else {}
     check_combinations(traits)
+    if not traits.keys().isdisjoint(STRUCTURE):
+        options = replace(options, model="flexible")
+    survey = _survey(table, options)
     repeats, table, options = read_repeats(table, options)
     columns = read_columns(table, options, streamed.carried if streamed else ())
+    columns, lonely = (
+        with_structure(table, columns, options),
+        survey.warnings(table) if survey else [],
+    )
     if repeats:
         spec = _resolve_repeats(table, columns, repeats, options, traits)
     else:
@@ -86,11 +100,12 @@ def resolve(
     finishing = with_choices(
         Finishing.from_options(table, spec.schema, spec.columns, options), spec
     )
+    finishing = replace(finishing, rules=spec.rules, survey=survey, added=table.names[len(given) :])
     was_read = table.codebook.format or streamed  # then the reader has looked
     codes = () if was_read else unread_code_warnings(spec.matrix, spec.names)
-    are_related = streamed or not traits.keys().isdisjoint(("cluster", "time", "by"))
+    are_related = streamed or not traits.keys().isdisjoint(("cluster", "time", "by", "psu"))
     related = () if are_related or spec.clustering else identifier_warnings(table, spec.schema)
-    warnings = *spec.warnings, *codes, *_unfilled_times(spec), *related
+    warnings = *spec.warnings, *codes, *_unfilled_times(spec), *related, *lonely
     return replace(spec, finishing=finishing, warnings=warnings)
 
 
@@ -142,7 +157,8 @@ def _resolve_columns(
     components = options.components if "components" in traits else None
     common = options.prior, options.overrelaxation, components
     spec = Spec(table, schema, encode(schema, table), columns, *common)
-    spec = replace(spec, warnings=(*schema.warnings, *idle))
+    rules = read_rules(table, schema, spec.matrix, columns)
+    spec = replace(spec, rules=rules, warnings=(*schema.warnings, *idle))
     if by := [at for at, column in enumerate(columns) if column.role == "by"]:
         return _in_groups(spec, find_groups(table, by), options, traits)
     traits = traits | column_traits(schema.modelled) | _prior_traits(options.prior)
@@ -152,9 +168,19 @@ def _resolve_columns(
     if why_factors:
         return replace(spec, choice=with_factors(spec, why_factors, options.factors, options.model))
     # An excerpt is not a fair sample, so the first pass looks at the whole table instead.
+    if "stream" in traits:
+        return spec
+    # Questions that apply to different people are rightly never observed together.
+    plain = [j for j, x in enumerate(schema.modelled) if not columns[x.position].applies]
+    matrix = spec.matrix if len(plain) == len(spec.names) else spec.matrix[:, plain]
     check = scarcity_warnings if "time" in traits else table_warnings
-    doubts = () if "stream" in traits else check(spec.matrix, spec.names)
-    return replace(spec, warnings=(*spec.warnings, *doubts))
+    doubts = check(matrix, [spec.names[j] for j in plain]) if plain else []
+    blocks = [] if "time" in traits else one_hot_warnings(schema, spec.matrix)
+    return replace(spec, warnings=(*spec.warnings, *blocks, *doubts))
+
+
+def _survey(table: Table, options: ModelOptions) -> Survey | None:
+    return Survey.of(table, {role: getattr(options, role) for role in DESIGN})
 
 
 def _resolve_repeats(
@@ -206,12 +232,16 @@ def _fitted(spec: Spec, options: ModelOptions) -> Spec:
     """Add what the data say of the columns' scales, the clusters and the covariates."""
     table, schema, matrix = spec.table, spec.schema, spec.matrix
     margins, censored, warnings = fit_margins(table, schema, matrix, spec.columns)
-    clustering = codes = None
+    clustering, survey = None, _survey(table, options)
     if options.cluster is not None:
         clustering = fit_clustering(table, schema, matrix, options.cluster)
-        codes = clustering.codes(table)
-    types = [column.type for column in spec.columns]
+    elif survey:
+        clustering = survey.clustering(table)
+    codes = clustering.codes(table) if clustering else None
+    types, terms = [column.type for column in spec.columns], survey.terms(table) if survey else []
     design, more = fit_design(table, options.covariates, types, codes)
+    if terms:  # which repeat each other in many designs, and that needs no word
+        design = fit_design(table, with_terms(table, options.covariates, terms), types, codes)[0]
     return replace(
         spec,
         margins=margins,

@@ -16,6 +16,7 @@ from jaxgibbs.spec.record import Choice, Spec
 from jaxgibbs.spec.repeats import MAR, Repeats, subject_values
 from jaxgibbs.tables import Column, Schema, Table, locate_columns
 from jaxgibbs.tables.clusters import cluster_ranges
+from jaxgibbs.tables.covariates import with_terms
 from jaxgibbs.tables.frames import PandasTable, unique_names
 from jaxgibbs.tables.margins import Margin, Transform
 
@@ -131,7 +132,7 @@ def wide_request(
     names = {role: [x for x in given if given[x] == role] for role in ("covariates", "cluster")}
     terms: Any = [*names["covariates"], *covariates]
     if isinstance(options.covariates, str) and options.covariates not in spec.table.names:
-        terms = " + ".join([options.covariates, *(f"`{name}`" for name in covariates)])
+        terms = with_terms(table, options.covariates, [f"`{name}`" for name in covariates])
     cluster: Hashable = next(iter(names["cluster"]), None)
     model = "flexible" if is_flexible else "normal"
     return table, tuple(columns), replace(options, covariates=terms, cluster=cluster, model=model)

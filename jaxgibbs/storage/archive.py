@@ -30,9 +30,12 @@ from jaxgibbs.priors import Canonical
 from jaxgibbs.spec.finishing import Account, Finishing
 from jaxgibbs.spec.repeats import Repeats
 from jaxgibbs.tables import Schema, Table, table_from_record, table_to_record
+from jaxgibbs.tables.conditions import Condition
 from jaxgibbs.tables.scalars import scalar_from_json, scalar_to_json
 from jaxgibbs.tables.scales import Scale
+from jaxgibbs.tables.skip_rules import Limit, SkipRules
 from jaxgibbs.tables.supports import Support
+from jaxgibbs.tables.survey import Survey
 from jaxgibbs.tables.timeline import Timeline
 
 FORMAT_VERSION = 2
@@ -55,6 +58,10 @@ TAGS.update(
         Scale: "column scale",
         Repeats: "repeats",
         Timeline: "timeline",
+        Condition: "condition",
+        SkipRules: "skip rules",
+        Limit: "gate limit",
+        Survey: "survey",
     }
 )
 

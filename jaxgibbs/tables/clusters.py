@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from jaxgibbs.errors import InputError
-from jaxgibbs.tables.column_values import column_values, level_codes, refuse_gaps
+from jaxgibbs.tables.column_values import crossed_values, level_codes
 from jaxgibbs.tables.covariates import conditioned_position
 from jaxgibbs.tables.frames import Table
 from jaxgibbs.tables.schema import Column, Schema
 
 # A column counts as constant within clusters if chance alone would have broken that this often.
 _EXPECTED_BREAKS = 3
+_GAP_REMEDY = "It is the `cluster`, so give those rows one, such as their own, or drop them."
 
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
-    source: Schema  # of the one column; its levels are the fitted clusters
+    source: Schema  # of the columns that name a cluster; the first has the fitted ones as levels
     constant: tuple[int, ...]  # the matrix's columns that do not vary within a cluster
     values: np.ndarray  # (clusters, constant columns): NaN where a cluster has none
 
@@ -27,9 +28,9 @@ class Clustering:
 
     def codes(self, table: Table) -> np.ndarray:
         """Number the rows' clusters. Those not seen at fitting follow the fitted ones."""
-        column = self.source.columns[0]
-        position = conditioned_position(table, column, self.source.labelled, "cluster")
-        found = _read(table, position)
+        columns, labelled = self.source.columns, self.source.labelled
+        positions = [conditioned_position(table, x, labelled, x.reason) for x in columns]
+        found = crossed_values(table, positions, _GAP_REMEDY)
         return np.array(level_codes(found.values, self.labels))[found.codes]
 
 
@@ -44,7 +45,7 @@ class LoneRows(Clustering):
 
 def fit_clustering(table: Table, schema: Schema, matrix: np.ndarray, label: Any) -> Clustering:
     position = table.positions(label, "cluster")[0]
-    name, found = table.names[position], _read(table, position)
+    name, found = table.names[position], crossed_values(table, [position], _GAP_REMEDY)
     if not 1 < len(found.values) < table.num_rows:
         which = "one cluster" if len(found.values) == 1 else "no cluster of two or more rows"
         raise InputError(
@@ -81,10 +82,3 @@ def _expected_breaks(values: np.ndarray, cluster_values: np.ndarray) -> float:
     counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
     repeats = counts.sum() - np.count_nonzero(~np.isnan(cluster_values))
     return repeats * (1 - np.sum((counts / counts.sum()) ** 2))
-
-
-def _read(table: Table, position: int) -> Any:
-    found = column_values(table, position)
-    remedy = "It is the `cluster`, so give those rows one, such as their own, or drop them."
-    refuse_gaps(table, table.names[position], found.codes < 0, remedy)
-    return found

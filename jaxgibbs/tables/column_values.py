@@ -85,6 +85,8 @@ def level_codes(values: Sequence, levels: Sequence) -> list[int]:
     """
 
     def key(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(key, value))
         number = parse_number(value)
         return value if number is None or abs(number) >= MAX_EXACT_INTEGER else number
 
@@ -126,6 +128,19 @@ def column_values(table: Table, position: int) -> Distinct:
             f"Column {table.names[position]!r} holds lists or other compound values, "
             "which cannot be modelled. Split it into plain columns, or exclude it."
         ) from error
+
+
+def crossed_values(table: Table, positions: Sequence[int], remedy: str) -> Distinct:
+    """Return the values of one complete column, or the tuples that several have."""
+    each = [column_values(table, position) for position in positions]
+    for position, found in zip(positions, each, strict=True):
+        refuse_gaps(table, table.names[position], found.codes < 0, remedy)
+    if len(each) == 1:
+        return each[0]
+    codes, rows = pd.MultiIndex.from_arrays([found.codes for found in each]).factorize(sort=True)
+    return Distinct(
+        codes, [tuple(x.values[at] for x, at in zip(each, row, strict=True)) for row in rows]
+    )
 
 
 def refuse_gaps(table: Table, name: str, gaps: np.ndarray, remedy: str) -> None:

@@ -82,6 +82,12 @@ class Condition:
     def columns(self) -> list[str]:
         return self._parsed.columns
 
+    @property
+    def numbers(self) -> list[float]:
+        """The numbers that it holds, with either sign."""
+        values = (getattr(node, "value", None) for node in ast.walk(self._parsed.tree))
+        return [sign * x for x in values if isinstance(x, int | float) for sign in (1, -1)]
+
     def holds(self, table: Table) -> np.ndarray:
         """Mark the rows that are known to meet it."""
         return self.truth(lambda name: Cells.of(table, name)) == TRUE

@@ -59,6 +59,14 @@ def covariate_positions(table: Table, given: Any) -> list[int]:
     return list(dict.fromkeys(table.all_positions(given, "covariates")))
 
 
+def with_terms(table: Table, given: Any, terms: list[str]) -> str:
+    """Return the option `covariates` as a formula, with further terms."""
+    if _is_formula(table, given):
+        return " + ".join([given, *terms])
+    names = (table.names[at] for at in covariate_positions(table, given))
+    return " + ".join([*(f"`{name}`" for name in names), *terms])
+
+
 def fit_design(
     table: Table, given: Any, types: Sequence[Any], clusters: np.ndarray | None
 ) -> tuple[Design | None, list[str]]:

@@ -20,6 +20,7 @@ from jaxgibbs.tables.column_values import (
 from jaxgibbs.tables.filling import Fill
 from jaxgibbs.tables.frames import ArrayTable, Table, as_table
 from jaxgibbs.tables.missing_kinds import kind_mask, kinds_by_column, named_kinds
+from jaxgibbs.tables.one_hot import block_cells, block_codes, block_fills
 from jaxgibbs.tables.schema import Column, Schema
 
 
@@ -37,7 +38,11 @@ def encode(schema: Schema, table: Table, open_ended: Collection[str] = ()) -> np
         return table.data
     matrix = np.empty((table.num_rows, len(modelled)), order="F")
     for j, column in enumerate(modelled):
-        matrix[:, j] = encode_column(column, table, where[column.name], column.name in open_ended)
+        if column.is_block:
+            matrix[:, j] = block_codes(block_cells(table, block_positions(column, where)))
+        else:
+            is_open = column.name in open_ended
+            matrix[:, j] = encode_column(column, table, where[column.name], is_open)
     matrix.flags.writeable = False
     return matrix
 
@@ -49,20 +54,25 @@ def decode(
 
     Gaps of constant columns take the constant. A gap stays where its value is NaN or `kept`
     (rows, all columns) is true."""
-    where, fills = locate_columns(schema, table), {}
-    found = [
-        _fill(column, table, where[column.name], places.rows[span], gaps[span])
-        for column, span in zip(schema.modelled, places.spans, strict=True)
-    ]
-    constants = [c for c in schema.columns if c.type == "constant" and c.name in where]
-    found += [_constant_fill(column, table, where[column.name]) for column in constants]
-    for column, fill in zip((*schema.modelled, *constants), found, strict=True):
-        position = where[column.name]
-        if kept is not None:
-            fill = Fill(*(part[~kept[fill.rows, position]] for part in fill))
-        if len(fill.rows):
-            fills[position] = fill
-    return table.filled(fills)
+    where, fills = locate_columns(schema, table), dict[int, Fill]()
+    for column, span in zip(schema.modelled, places.spans, strict=True):
+        drawn, position = (places.rows[span], gaps[span]), where[column.name]
+        if column.is_block:
+            fills |= block_fills(table, block_positions(column, where), *drawn)
+        elif span.stop > span.start:
+            fills[position] = _fill(column, table, position, *drawn)
+    for column in schema.columns:
+        if column.type == "constant" and column.name in where:
+            fills[where[column.name]] = _constant_fill(column, table, where[column.name])
+    if kept is not None:
+        fills = {at: Fill(*(x[~kept[fill.rows, at]] for x in fill)) for at, fill in fills.items()}
+    return table.filled({at: fill for at, fill in fills.items() if len(fill.rows)})
+
+
+def block_positions(column: Column, where: Mapping[str, int]) -> list[int]:
+    if absent := [name for name in column.levels if name not in where]:
+        raise InputError(f"The new rows lack {listing(absent)} of a `one_hot` block. Add them.")
+    return [where[name] for name in column.levels]
 
 
 class GapPlaces:

@@ -67,6 +67,10 @@ class Table(ABC):
         Its rows get the labels of the rows `labelled_as`, unless those are only numbers.
         """
 
+    def with_empty_columns(self, names: Sequence[str]) -> "Table":
+        """Return a `labelled` table with these further columns."""
+        raise NotImplementedError
+
     def to_pandas(self) -> pd.DataFrame:
         """Return a copy as a pandas frame."""
         frame = pd.DataFrame({j: self.column(j) for j in range(self.num_columns)}, copy=True)
@@ -155,6 +159,9 @@ class PandasTable(Table):
         frame.attrs |= codebook_attrs(frame, book)
         return PandasTable(frame)
 
+    def with_empty_columns(self, names: Sequence[str]) -> Table:
+        return PandasTable(self.data.assign(**dict.fromkeys(names, np.nan)))
+
     @cached_property
     def _columns(self) -> list[pd.Series]:
         return [column for _, column in self.data.items()]
@@ -191,6 +198,12 @@ class ArrowTable(Table):
         columns = [column.take(pa.array(rows, mask=rows < 0)) for column, rows in pairs]
         return ArrowTable(pa.table(columns, self.data.column_names), self.kind)
 
+    def with_empty_columns(self, names: Sequence[str]) -> Table:
+        import pyarrow as pa
+
+        columns = [*self.data.columns, *(pa.nulls(self.num_rows) for _ in names)]
+        return ArrowTable(pa.table(columns, [*self.data.column_names, *names]), self.kind)
+
 
 class PolarsTable(Table):
     def __init__(self, frame: Any, flat: bool = False) -> None:
@@ -218,6 +231,9 @@ class PolarsTable(Table):
         pairs = zip(self.data.get_columns(), sources, strict=True)
         columns = [column.gather(pl.Series(rows).replace(-1, None)) for column, rows in pairs]
         return PolarsTable(pl.DataFrame(columns))
+
+    def with_empty_columns(self, names: Sequence[str]) -> Table:
+        return PolarsTable(self.data.with_columns(**dict.fromkeys(names)))
 
 
 class ArrayTable(Table):

@@ -37,6 +37,7 @@ class Column:
     levels: tuple = ()  # of a category: those observed, in the order of their codes
     value: Any = None  # of a constant
     clock: Clock | None = None  # of dates or times that are modelled as days
+    is_block: bool = False  # whether its levels name one-hot columns, of which it is the first
 
     @property
     def is_modelled(self) -> bool:
@@ -130,13 +131,18 @@ def infer_schema(
 def schema_of(
     table: Table, wanted: Mapping[int, Any], excluded: set[int], given: set[int],
     measures: Mapping[int, str], empirical: bool, many_levels: bool = False,
+    settled: Mapping[int, Column] | None = None,
 ) -> Schema:  # fmt: skip
     """Do `infer_schema`'s work by position. `measures` are those of `declared_measures`.
 
-    `many_levels` says that the model can take a nominal column with many of them.
+    `many_levels` says that the model can take a nominal column with many of them. The `settled`
+    columns are taken as they are.
     """
     columns, warnings = [], []
     for position, name in enumerate(table.names):
+        if settled and position in settled:
+            columns.append(settled[position])
+            continue
         if position in excluded:
             finding = left_out(table.column(position), "passed", "excluded")
         elif position in given:

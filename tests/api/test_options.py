@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ def table():
     codes = {"site": np.arange(120) % 6 + 0.5, "arm": np.arange(120) // 40 + 0.5}
     codes["ward"] = rng.integers(8, size=120) + 0.5
     return frame.assign(**others, **codes, region=np.arange(120) // 6 % 4 + 0.5)
+
+
+@cache
+def with_roles():
+    """Add 40 subjects of three visits, and what a survey has."""
+    person, is_red = np.arange(120) // 3, table().age > 0
+    subjects = {"person": person + 0.5, "visit": np.arange(120) % 3, "drug": person % 2 + 0.5}
+    return table().assign(**subjects, red=is_red, blue=~is_red, chance=table().spare ** 2)
 
 
 MODELS = {
@@ -59,7 +67,20 @@ MODEL_OPTIONS = {
     "factors": 2,
     "analysis": "x ~ y + I(z**2)",
     "family": "poisson",
+    "id": "person",
+    "time": "age",
+    "expand": True,
+    "arm": "drug",
+    "reference": 0.5,
+    "strategy": "last_mean",
+    "applies": {"x": "age < 9"},
+    "one_hot": [["red", "blue"]],
+    "weights": "chance",
+    "strata": "drug",
+    "psu": "person",
 }
+OF_ROLES = list(MODEL_OPTIONS)[list(MODEL_OPTIONS).index("id") :]
+LONG = {"id": "person", "time": "visit", "exclude": ["total", "spare", "ward", "blue", "chance"]}
 SHORT = {"num_warmup": 3, "num_samples": 4, "seed": 1}
 RUN_OPTIONS = {
     "num_chains": {"num_chains": 3},
@@ -100,16 +121,16 @@ def with_option(model, name):
     return MODELS[model] | {name: given | value if isinstance(given, dict) else value}
 
 
-def what_runs(options):
+def what_runs(options, data=table):
     """All that the chains and the completed tables are made from."""
-    problem, finishing = problem_of(table(), **options), spec_of(table(), **options).finishing
+    problem, finishing = problem_of(data(), **options), spec_of(data(), **options).finishing
     steps = finishing.keep_missing, finishing.delta, finishing.derived
     return fingerprints({"problem": problem, "finishing": steps})
 
 
 @cache
-def plain(model):
-    return what_runs(MODELS[model])
+def plain(model, data):
+    return outcome(lambda: what_runs(MODELS[model], data))[0]
 
 
 def test_no_option_is_left_out():
@@ -120,8 +141,18 @@ def test_no_option_is_left_out():
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model_option_changes_the_problem_or_is_named(model):
     for name in MODEL_OPTIONS:
-        found, said = outcome(lambda name=name: what_runs(with_option(model, name)))
-        assert name in said if found is None else differing(found, plain(model)), name
+        data = with_roles if name in OF_ROLES else table
+        found, said = outcome(partial(what_runs, with_option(model, name), data))
+        assert name in said if found is None else differing(found, plain(model, data)), name
+
+
+@pytest.mark.parametrize("given", [LONG | {"arm": "drug"}, {"time": "age", "exclude": ["blue"]}])
+def test_a_model_option_changes_a_long_tables_problem_or_is_named(given):
+    usual = outcome(partial(what_runs, given, with_roles))[0]
+    assert usual
+    for name in MODEL_OPTIONS.keys() - given.keys():
+        found, said = outcome(partial(what_runs, given | {name: MODEL_OPTIONS[name]}, with_roles))
+        assert name in said if found is None else differing(found, usual), name
 
 
 def test_a_column_has_one_role():
@@ -143,7 +174,7 @@ def test_a_model_option_changes_the_imputations_or_is_named(model, tmp_path):
         data.to_parquet(data := tmp_path / "table.parquet")
         model, own = "normal", {"stream": True}
     usual = outcome(lambda: completed(data, MODELS[model] | own))[0]
-    for name in MODEL_OPTIONS:
+    for name in (name for name in MODEL_OPTIONS if name not in OF_ROLES):
         options = with_option(model, name) | own
         found, said = outcome(lambda options=options: completed(data, options))
         assert name in said if found is None else differing(found, usual), name

@@ -7,9 +7,9 @@ from jax import lax
 
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.engine.model import in_precision, seeded_keys
-from jaxgibbs.kernels.variates import fold_in, wrap_keys
-from jaxgibbs.models.flexible import completion, sweep
-from jaxgibbs.models.flexible.records import Heard
+from jaxgibbs.kernels.variates import fold_in, split, wrap_keys
+from jaxgibbs.models.flexible import completion, row_sweep, sweep
+from jaxgibbs.models.flexible.records import Gates, Heard, all_slopes
 from jaxgibbs.strategy import ACCELERATOR, CPU
 from jaxgibbs.studies.geweke import compare_pairs
 from tests.flexible.simulation import PRIOR, Replicates, make_layout
@@ -97,3 +97,44 @@ def test_sweeps_over_new_rows_and_new_clusters_keep_the_joint_law():
     test = Sweeps(drawn, advance)
     assert (result := test()).passed, result
     assert {"effects", "codes", "values"} <= test.moved
+
+
+@pytest.mark.parametrize("strategy", [CPU, ACCELERATOR], ids=["cpu", "gpu"])
+def test_gates_keep_the_joint_law_and_ignoring_the_unanswered_would_not(strategy):
+    """Two of a category's three levels open a question, which is answered with a uniform chance."""
+    drawn, rng = Replicates(make_layout(staged=False), COUNT, 3, strategy), np.random.default_rng(4)
+    layout, source = drawn.layout, drawn.layout.first_category
+    is_gap = np.zeros(drawn.rows.codes.shape[1], bool)
+    is_gap[drawn.tiling.places] = drawn.hidden[:, 0] & ~drawn.hidden.all(axis=1)
+    is_open = is_gap & (drawn.rows.codes[..., source] > 0)
+    is_answered = is_open & (rng.random(is_open.shape) < rng.random((COUNT, 1)))
+    code = np.arange(layout.L) - layout.first_levels[source]
+    gates = Gates(
+        ~(is_answered[..., None] & (code == 0)),
+        1.0 * ((is_gap & ~is_answered)[..., None] & np.isin(code, (1, 2))),
+        np.outer(is_answered.sum(axis=1), np.arange(layout.J) == source).astype(float),
+    )
+
+    def one(key_data, intervals, gates, parameters, rows):
+        graph, cells = jax.tree.map(jax.numpy.asarray, (layout.graph(), drawn.cells))
+        given = PRIOR, graph, cells._replace(intervals=intervals, gates=gates), parameters
+
+        def draw(number, rows):
+            keys = split(fold_in(wrap_keys(key_data), number), row_sweep.NUM_KEYS)
+            return row_sweep.draw_rows(keys, *given, all_slopes(graph, parameters), rows)[0]
+
+        return lax.fori_loop(0, SWEEPS, draw, rows)
+
+    every = jax.jit(lambda each: lax.map(lambda own: one(*own), each))
+
+    def result(gates):
+        with numerics(static=drawn.is_static):
+            after = every(
+                (seeded_keys(1, COUNT), drawn.intervals, gates, drawn.parameters, drawn.rows)
+            )
+        assert (np.asarray(after.codes)[..., source][is_answered] > 0).all()
+        before, after = (drawn.statistics(drawn.parameters, x) for x in (drawn.rows, after))
+        return compare_pairs({x: np.stack([before[x], after[x]], 1) for x in ("codes", "values")})
+
+    assert (found := result(gates)).passed, found
+    assert not result(gates._replace(opens=0 * gates.opens)).passed

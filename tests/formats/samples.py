@@ -36,6 +36,10 @@ def fits(frame):
     gap = int(np.flatnonzero(frame.x.isna())[0])
     margins = {"bounds": {"positive": (0, None)}, "covariates": "bs(age, df=4)"}
     walk = jg.custom.random_walk("x", lambda prior, data, state: -(state["x"] ** 2) / 2)
+    long = frame[["x", "site"]].assign(person=np.arange(40) // 2, visit=np.arange(40) % 2)[1:]
+    roles = {"id": "person", "time": "visit", "expand": True}
+    survey = frame[["x", "y", "age", "site"]].assign(a=frame.z > 0, unit=np.arange(40) % 4)
+    survey, design = survey.assign(b=~survey.a), {"weights": "age", "strata": "site", "psu": "unit"}
     return {
         "normal": jg.sample(
             numbers, cells=[(gap, "x")], delta={"y": 1}, keep=["theta", "cells"], **SHORT
@@ -50,6 +54,15 @@ def fits(frame):
         "logistic": jg.regression(frame[["x", "age"]], "I(age > 40) ~ bs(x, df=3)", **SHORT),
         "automatic": jg.sample(frame[["x", "positive"]], model="auto", **SHORT),
         "factors": jg.sample(frame, factors=2, model="auto", **SHORT),
+        "visits": jg.sample(
+            long, **roles, arm="site", reference="north", strategy="copy_reference", **SHORT
+        ),
+        "panel": jg.sample(
+            frame.assign(day=np.arange(40) ** 1.2), id="site", time="day", model="auto", **SHORT
+        ),
+        "survey": jg.sample(
+            survey, applies={"x": "y > -9"}, one_hot=[["a", "b"]], **design, **SHORT
+        ),
         "mixture": jg.mixture(numbers, 2, **SHORT),
         "regression": jg.regression(numbers, "z ~ x * y", **SHORT),
         "hierarchical": jg.hierarchical(frame[["x", "site"]], "x", "site", **SHORT),

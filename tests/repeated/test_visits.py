@@ -223,7 +223,20 @@ def test_the_antidepressant_trial_agrees_with_the_reference(shared_data, strateg
 
 @pytest.mark.slow
 def test_one_command_takes_that_trial_from_its_file_to_the_effect(shared_data, cli, tmp_path):
-    flags = "--id PATIENT --time VISIT --arm THERAPY --reference PLACEBO -m 1000 --seed 1".split()
+    flags = [
+        "--id",
+        "PATIENT",
+        "--time",
+        "VISIT",
+        "--arm",
+        "THERAPY",
+        "--reference",
+        "PLACEBO",
+        "-m",
+        "1000",
+        "--seed",
+        "1",
+    ]
     flags += ["--strategy", "jump_to_reference", "-o", tmp_path / "out.csv"]
     status, _, said = cli(
         "analyze", shared_data / "antidepressant.csv", "CHANGE ~ THERAPY + BASVAL", *flags
@@ -329,7 +342,7 @@ def test_a_saved_fit_imputes_as_before_and_takes_new_subjects(trial, tmp_path):
     loaded = jg.load(tmp_path / "fit.jg")
     assert loaded.impute(2, seed=2)[1].equals(fit.impute(2, seed=2)[1])
     assert loaded.impute(1, trial[:1], seed=2)[0].time.tolist() == [1, 2, 3, 4]
-    with pytest.raises(jg.InputError, match="'time' is 9 .* a visit that was not fitted"):
+    with pytest.raises(jg.InputError, match=r"'time' is 9 .* a visit that was not fitted"):
         loaded.impute(1, trial[:1].assign(time=9))
 
 

@@ -14,25 +14,29 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import forms
 from jaxgibbs.kernels.arrays import column_sums, once, put_rows, rows_at, take
-from jaxgibbs.kernels.variates import log, uniform_at
+from jaxgibbs.kernels.variates import gamma_at, log, positions, uniform_at
 from jaxgibbs.models.flexible.records import (
     CANDIDATES_AT_ONCE,
     CLASS,
     Blocks,
     Cells,
+    Gates,
     Graph,
     Heard,
     Parameters,
     Prior,
     bounded_exp,
     chosen_levels,
+    indicators,
 )
+
+_GATE_STREAM, _NEVER = 2**16, -1e30  # a stream beyond those of the sources, and a log weight
 
 
 def draw_block(
     key: Array, prior: Prior, graph: Graph, cells: Cells, parameters: Parameters, slopes: Array,
-    values: Array, heard: Heard | None, blocks: Blocks, are_active: bool, block: Array,
-    carry: tuple[Array, Array],
+    values: Array, heard: Heard | None, offsets: Array | None, blocks: Blocks, are_active: bool,
+    block: Array, carry: tuple[Array, Array],
 ) -> tuple[Array, Array]:  # fmt: skip
     """Draw one block. `carry` holds the codes (n, J) and the sums of their effects (n, W)."""
     (all_codes, sums), L = carry, graph.num_logits
@@ -64,13 +68,28 @@ def draw_block(
 
     evidence = later_evidence() if are_active else 0  # nothing active follows an inactive cell
     wanted = take(graph.first_levels, source) + graph.candidates
-    own_logits = jnp.inner(*once(((wanted[:, None] == np.arange(L)).astype(own.dtype), logits)))
+    weighted = logits if offsets is None else logits + rows_at(offsets, rows)
+    own_logits = jnp.inner(*once(((wanted[:, None] == np.arange(L)).astype(own.dtype), weighted)))
     exists = take(graph.levels, source)[:count, None]
     scores = once(jnp.where(exists, own_logits + evidence, -np.inf))
     uniform = once(uniform_at(key, source, rows_at(cells.numbers, rows), own.dtype))
     drawn = once(choose(scores, uniform))
     codes = jnp.where(lax.iota(np.int32, codes.shape[1]) == source, drawn[:, None], codes)
     return put_rows(all_codes, codes, rows), put_rows(sums, others + rows_at(own, drawn), rows)
+
+
+def gate_offsets(key: Array, graph: Graph, gates: Gates, codes: Array) -> Array:
+    """Return what is added to each level's log weight, (n, L), given the rows' present `codes`.
+
+    Where a gate is missing and open, a question behind it is answered with some chance r. So an
+    unanswered one is evidence of a shut gate, by the factor 1 - r. Here r is drawn, under a uniform
+    prior, from the counts of open gates with and without an answer.
+    """
+    unanswered = jnp.sum(gates.opens * indicators(graph, codes), axis=0) @ graph.members
+    counts = jnp.stack([unanswered, gates.answered]) + 1
+    gammas = gamma_at(key, _GATE_STREAM, positions(counts.shape), counts)
+    silence = graph.members @ log(gammas[0] / gammas.sum(axis=0))
+    return jnp.where(gates.allowed, gates.opens * silence, _NEVER)
 
 
 def _normal_terms(

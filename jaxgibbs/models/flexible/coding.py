@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgibbs.models.flexible.estimands import KNOTS, REACH, Readout
 from jaxgibbs.models.flexible.layout import Known, Layout, in_order, padded
+from jaxgibbs.models.flexible.records import Gates
 from jaxgibbs.models.flexible.structure import Structure, choose_structure
 from jaxgibbs.models.stored import stored
 from jaxgibbs.plan.standardise import Units, observed_units
@@ -20,6 +21,7 @@ from jaxgibbs.tables.clusters import Clustering
 from jaxgibbs.tables.covariates import Design
 from jaxgibbs.tables.encoding import GapPlaces
 from jaxgibbs.tables.scales import Scale
+from jaxgibbs.tables.skip_rules import Limit, SkipRules
 
 stored("column bands")(Bands)
 
@@ -30,11 +32,21 @@ class Observed(NamedTuple):
     covariates: np.ndarray  # (n, r), orthonormal
     clusters: np.ndarray | None
     censored: Mapping[int, np.ndarray]  # by column: intervals (2, n), NaN where there is none
+    limits: Mapping[int, Limit] | None = None  # by column; None if there are no rules
+    unasked: np.ndarray | None = None  # (n, p): the gaps whose question may not apply
 
     def some(self, rows: np.ndarray) -> "Observed":
-        """Return these rows, of a table without censored cells."""
+        """Return these rows, of a table without censored cells, each to be completed by itself."""
         clusters = None if self.clusters is None else self.clusters[rows]
-        return Observed(self.matrix[rows], self.covariates[rows], clusters, {})
+        limits = (
+            None
+            if self.limits is None
+            else {
+                j: Limit(x.values, x.allowed[rows], np.zeros_like(x.opens[rows]), 0)
+                for j, x in self.limits.items()
+            }
+        )
+        return Observed(self.matrix[rows], self.covariates[rows], clusters, {}, limits)
 
 
 class Lead(NamedTuple):
@@ -60,6 +72,7 @@ class Coding:
     structure: Structure
     bands: tuple[Bands, ...]
     num_given: int = 0  # the covariates of a `Lead`
+    rules: SkipRules | None = None
 
     @classmethod
     def fitted(cls, spec: Spec, lead: Lead | None = None) -> "tuple[Coding, Observed]":
@@ -80,8 +93,10 @@ class Coding:
         for j, intervals in spec.censored.items():
             known[:, j] |= ~np.isnan(intervals[0])
         given = spec.schema, scales, units, commonest, spec.design, spec.clustering
-        self = cls(*given, None, spec.choice.bands)  # type: ignore[arg-type]
+        self = cls(*given, None, spec.choice.bands, rules=spec.rules)  # type: ignore[arg-type]
         seen = self.observed(spec.table, spec.matrix, spec.censored)
+        for j, limit in (seen.limits or {}).items():
+            known[:, j] |= limit.rows
         seen = seen if rows is None else seen.some(rows)
         is_category = np.array([j not in scales for j in range(p)])
         if lead is None:
@@ -106,7 +121,11 @@ class Coding:
     def observed(self, table: Table, matrix: np.ndarray, censored: Mapping) -> Observed:
         covariates = self.design.matrix(table) if self.design else np.empty((len(matrix), 0))
         clusters = self.clustering.codes(table) if self.clustering else None
-        return Observed(matrix, covariates, clusters, censored)
+        if self.rules is None:
+            return Observed(matrix, covariates, clusters, censored)
+        given = self.schema, table, matrix
+        implied = self.rules.limits(*given), self.rules.unasked(*given)
+        return Observed(matrix, covariates, clusters, censored, *implied)
 
     def known(self, seen: Observed) -> Known:
         """A number gives away its band, and a band bounds its number."""
@@ -123,10 +142,24 @@ class Coding:
         points = np.empty(ends.shape[1:])
         ends[:, :, :r] = points[:, :r] = seen.covariates
         for at, j in enumerate(structure.numbers, r):
-            ends[:, :, at], points[:, at] = self._standardised(j, matrix, seen.censored.get(j))
+            ends[:, :, at], points[:, at] = self._standardised(j, matrix, seen)
             is_known[:, j] = ~np.isnan(ends[0, :, at])
         codes = np.column_stack([*given, levels]).astype(np.int32)
-        return Known(codes, ends, points, structure.row_stages(is_known))
+        gates = None if seen.limits is None else self._gates(seen.limits, is_known)
+        return Known(codes, ends, points, structure.row_stages(is_known), gates)
+
+    def _gates(self, limits: Mapping[int, Limit], is_known: np.ndarray) -> Gates:
+        """Gather the categories' limits, and mark their rows in `is_known`."""
+        layout = self.layout()
+        shape = len(is_known), layout.L
+        gates = Gates(np.ones(shape, bool), np.zeros(shape), np.zeros(layout.J))
+        for j in limits.keys() - self.scales.keys():
+            source, limit = self.place_of(layout, j), limits[j]
+            levels = layout.first_levels[source] + np.arange(len(limit.values))
+            gates.allowed[:, levels], gates.opens[:, levels] = limit.allowed, limit.opens
+            gates.answered[source] = limit.answered
+            is_known[:, j] |= limit.rows
+        return gates
 
     def first_codes(self, layout: Layout) -> np.ndarray:
         """Return the level that each source's gaps start at."""
@@ -176,7 +209,9 @@ class Coding:
             )
         ]
 
-    def readout(self, layout: Layout, matrix: np.ndarray, tiling: Tiling) -> Readout:
+    def readout(
+        self, layout: Layout, matrix: np.ndarray, tiling: Tiling, unasked: np.ndarray | None = None
+    ) -> Readout:
         J, L, q = layout.J, layout.L, layout.q
         seen, curves = np.zeros((len(matrix), q)), np.zeros((q, KNOTS))
         knots, units = REACH * ((np.arange(KNOTS) + 0.5) * 2 / KNOTS - 1), {}
@@ -192,6 +227,8 @@ class Coding:
         counted = np.ones((len(matrix), J + q), bool)
         spots = blind_spots(matrix, [column.is_category for column in self.schema.modelled])
         counted[:, columns] = ~extrapolated(matrix, spots)
+        if unasked is not None:
+            counted[:, columns] &= ~unasked
         return Readout(
             in_order(tiling, seen),
             in_order(tiling, counted),
@@ -203,7 +240,7 @@ class Coding:
         )
 
     def _standardised(
-        self, j: int, matrix: np.ndarray, censored: np.ndarray | None
+        self, j: int, matrix: np.ndarray, seen: Observed
     ) -> tuple[np.ndarray, np.ndarray]:
         scale, center, spread = self.scales[j], self.units.center[j], self.units.scale[j]
         ends, points = scale.forward(matrix[:, j]), scale.points(matrix[:, j])
@@ -211,7 +248,13 @@ class Coding:
             lows, highs = scale.forward(bands.lows)[0], scale.forward(bands.highs)[1]
             lows[0], highs[-1], (rows, at) = -np.inf, np.inf, bands.bounded(matrix)
             ends[:, rows], points[rows] = (lows[at], highs[at]), center
-        if censored is not None:
+        if limit := (seen.limits or {}).get(j):  # a gate lies between its outer allowed values
+            lows, highs = scale.forward(limit.values)
+            lows[0], highs[-1], allowed = -np.inf, np.inf, limit.allowed
+            rows = np.flatnonzero(~allowed.all(axis=1))
+            ends[0, rows] = lows[allowed[rows].argmax(axis=1)]
+            ends[1, rows], points[rows] = highs[::-1][allowed[rows, ::-1].argmax(axis=1)], center
+        if (censored := seen.censored.get(j)) is not None:
             rows = ~np.isnan(censored[0])
             ends[:, rows] = scale.curve(np.clip(censored[:, rows], *scale.support.limits))
             points = np.where(rows, np.clip(center, *ends), points)

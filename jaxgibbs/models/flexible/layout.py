@@ -14,6 +14,7 @@ from jaxgibbs.models.flexible.records import (
     NEVER,
     Blocks,
     Cells,
+    Gates,
     Graph,
     Parameters,
 )
@@ -39,6 +40,7 @@ class Known(NamedTuple):
     ends: np.ndarray  # (2, n, numbers): the interval of each, standardised; NaN in the gaps
     points: np.ndarray  # (n, numbers): a value within it; 0 in the gaps
     stages: np.ndarray  # (n,)
+    gates: Gates | None = None
 
 
 class BatchShape(NamedTuple):
@@ -179,6 +181,11 @@ class Layout:
             padded(columns, (count,)),
             np.int32(len(columns)),
             tiling.tiled(padded(ends.transpose(1, 2, 0), (n, count, 2)), float) if count else None,
+            known.gates
+            and known.gates._replace(
+                allowed=in_order(tiling, known.gates.allowed, True),
+                opens=in_order(tiling, known.gates.opens),
+            ),
         )
         return cells, tiling
 

@@ -93,7 +93,7 @@ class FlexibleProblem(Problem):
         assert self.rows is not None
         coding, strategy = self.coding, placement.strategy
         layout, known = coding.layout(), coding.known(self.rows)
-        data, tiling = sweep_data(coding, self.rows.matrix, known, placement)
+        data, tiling = sweep_data(coding, self.rows.matrix, known, placement, self.rows.unasked)
         prior, data = in_precision((self.prior_in(dtype.name), data), dtype)
         return Sampler(
             sweep,
@@ -190,7 +190,11 @@ def set_up(spec: Spec) -> FlexibleProblem:
 
 
 def sweep_data(
-    coding: Coding, matrix: np.ndarray, known: Known, placement: Placement
+    coding: Coding,
+    matrix: np.ndarray,
+    known: Known,
+    placement: Placement,
+    unasked: np.ndarray | None = None,
 ) -> tuple[sweep.Data, Tiling]:
     layout = coding.layout()
     cells, tiling = layout.cells(
@@ -198,7 +202,7 @@ def sweep_data(
         chains=placement.chains_per_worker,
     )  # fmt: skip
     data = sweep.Data(
-        layout.graph(), cells, coding.readout(layout, matrix, tiling),
+        layout.graph(), cells, coding.readout(layout, matrix, tiling, unasked),
         padded(tiling.places, cells.stages.shape), padded(_log_shares(layout, known), (layout.L,)),
     )  # fmt: skip
     return data, tiling

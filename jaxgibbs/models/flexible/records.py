@@ -77,6 +77,14 @@ class Blocks(NamedTuple):
     used: Any  # (stages,)
 
 
+class Gates(NamedTuple):
+    """What a row's other cells say of its missing levels, beyond the regressions."""
+
+    allowed: Any  # (n, L)
+    opens: Any  # (n, L): 1 where a level would make a question apply, yet none is answered
+    answered: Any  # (J,): the gaps of a source behind which a question is answered
+
+
 class Cells(NamedTuple):
     """What is known of n rows, in the order of the tiles."""
 
@@ -90,6 +98,7 @@ class Cells(NamedTuple):
     interval_columns: Any  # (m,): numbers with cells that are known to lie in intervals
     num_interval_columns: Any  # ()
     intervals: Any  # (N, m, 2, T), with equal ends for any other cell; None if m is 0
+    gates: Gates | None = None
 
 
 class Parameters(NamedTuple):

@@ -35,11 +35,15 @@ def draw_rows(
     Also returns the sums of the rows' effects (n, W). `slopes` are those of `all_slopes`.
     """
     dtype, q = rows.values.dtype, rows.values.shape[1]
+    offsets = cells.gates and once(
+        category_gaps.gate_offsets(keys[0], graph, cells.gates, rows.codes)
+    )
 
     def levels(blocks: Blocks, are_active: bool, codes: Array, sums: Array, values: Array) -> tuple:
-        given = keys[0], prior, graph, cells, parameters, slopes, values, heard, blocks, are_active
+        given = keys[0], prior, graph, cells, parameters, slopes, values, heard, offsets
         count = forms.count(blocks.used, len(blocks.sources))
-        return forms.repeat(0, count, partial(category_gaps.draw_block, *given), (codes, sums))
+        draw = partial(category_gaps.draw_block, *given, blocks, are_active)
+        return forms.repeat(0, count, draw, (codes, sums))
 
     sums = summed_effects(graph, parameters.effects, rows.codes)
     codes, sums = levels(tile_at(cells.active_blocks, 0), True, rows.codes, sums, rows.values)

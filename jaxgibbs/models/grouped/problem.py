@@ -47,7 +47,8 @@ class GroupedProblem(Problem):
         each = [part.labels for part in self.parts]
         names = dict.fromkeys(axis for labels in each for axis in labels)
         inner = {axis: _merged([labels.get(axis, ()) for labels in each]) for axis in names}
-        return {"group": list(self.groups.levels), **inner}
+        levels = [", ".join(map(str, x)) if self.groups.crossed else x for x in self.groups.levels]
+        return {"group": levels, **inner}
 
     @cached_property
     def places(self) -> list[dict[str, np.ndarray]]:

@@ -69,8 +69,8 @@ def series_of(
     unknown = np.array([0, -np.inf, np.inf])[:, None, None]
     return Series(
         np.nan_to_num(cells[0]), subjects.astype(np.int32), steps, lost, widths, np.log(phis),
-        basis, has_waves, _distances(is_gap, subjects, times), _chunks(is_first), _runs(is_gap, is_first),
-        latent.astype(np.int32), np.where(is_gap, 0, cells[1:])[:, latent],
+        basis, has_waves, _distances(is_gap, subjects, times), _chunks(is_first),
+        _runs(is_gap, is_first), latent.astype(np.int32), np.where(is_gap, 0, cells[1:])[:, latent],
         np.where(np.isnan(baseline[0]), unknown, baseline),
     )  # fmt: skip
 
