@@ -132,7 +132,9 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--sizes", type=int, nargs="+", default=[30, 150], help="of a unit")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--quick", action="store_true", help="8 samples, to check the script")
     options = parser.parse_args()
+    options.samples = 8 if options.quick else options.samples
     warnings.simplefilter("ignore", jg.DataWarning)
     is_coverage = options.part == "coverage"
     print(coverage(options.samples) if is_coverage else cost(options.sizes, options.repeats))

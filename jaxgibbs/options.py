@@ -182,7 +182,7 @@ def _check_fields(record: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class RunOptions:
-    """How any model is run. `jaxgibbs.sample` describes the fields."""
+    """How any model is run. `api/keywords.py` describes the fields."""
 
     num_chains: int = 4
     num_warmup: int | None = None
@@ -268,7 +268,7 @@ class RunOptions:
 
 @dataclass(frozen=True, eq=False)
 class ModelOptions:
-    """How a table is modelled and filled. `jaxgibbs.sample` describes the fields."""
+    """How a table is modelled and filled. `api/keywords.py` describes the fields."""
 
     prior: Any = None
     types: Mapping[Any, Any] | str | None = None

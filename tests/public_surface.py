@@ -25,8 +25,10 @@ RECORD = Path(__file__).with_suffix(".txt")
 # The private homes of the options, and of what calls return. Only the members of these are public.
 OPTIONS = {"options": ["RunOptions", "ModelOptions"], "streaming.settings": ["StreamOptions"]}
 RESULTS = {
+    "analysis.result_tables": ["ResultTable"],
     "results.coupling_bound": ["CouplingBound"],
     "results.derived": ["Derived"],
+    "results.description": ["Description"],
     "results.draw_plots": ["Plots"],
     "results.family_fits": [
         "CustomFit", "HierarchicalFit", "HierarchicalPlots", "MixtureFit", "RegressionFit",
@@ -166,6 +168,8 @@ def breaks(old, new):
     if new is None:
         return ["it has gone"]
     (old_order, before), (new_order, after) = parsed(old), parsed(new)
+    # A flag that took one value still does once it can be repeated.
+    after |= {x.replace(":many", ":one"): own for x, own in after.items() if x.endswith(":many")}
     found = [f"{name} has gone" for name in before if name not in after]
     if ("()" in old) != ("()" in new):
         found.append("only one of the two is called")

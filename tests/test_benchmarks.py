@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(path.stem for path in ROOT.glob("benchmarks/[a-z]*.py"))
 ARGUMENTS = {
     "column_studies": ["bounds"],
+    "surveys": ["coverage"],
     "mixed_columns": ["accuracy", None, "--tables", "jspmiss", "--peers", "mice"],
 }
 
@@ -142,6 +143,13 @@ def check_starts(table):
     assert all(104 <= numbers(table[column]).item() < 600 for column in table.columns[-2:])
 
 
+def check_surveys(table):
+    assert len(table) == 4
+    bias, error = numbers(table["Imputed"]), numbers(table["Error of that bias"])
+    assert (abs(bias) < 5 * error).all()
+    assert numbers(table["Complete cases"])[0] < bias[0] - 0.1  # the gaps hide high incomes
+
+
 def check_sweep_costs(counted, on_paper, timed):
     assert (len(counted), len(on_paper), len(timed)) == (4, 5, 1)
     predicted, found = numbers(counted["R, predicted"]), numbers(counted["R, in the plan"])
@@ -178,3 +186,22 @@ def test_the_study_of_analyses_prints_true_figures(tmp_path):
     assert mice < ours - 5
     assert abs(ours) < 18  # four standard errors of eight tables, in percent
     assert table["Converged"].item() == "8 of 8"
+
+
+@pytest.mark.slow
+def test_the_study_of_trials_prints_true_figures():
+    command = [sys.executable, "-m", "benchmarks.repeated", "coverage", "--trials", "20"]
+    (table,) = tables_in(subprocess.check_output(command, cwd=ROOT, text=True, timeout=380))
+    whole, stayed, *imputed = numbers(table["Mean estimate"])
+    assert all(abs(x - whole) < min(0.4, abs(stayed - whole)) for x in imputed)
+
+
+@pytest.mark.slow
+def test_the_study_of_panels_prints_true_figures(shared_data):
+    if not r_peers.find("Amelia"):
+        pytest.skip("R with Amelia is not on PATH or in RSCRIPT")
+    options = "panels", "--data", shared_data, "--only", "africa", "--masks", "1"
+    command = [sys.executable, "-m", "benchmarks.repeated", *options]
+    (table,) = tables_in(subprocess.check_output(command, cwd=ROOT, text=True, timeout=380))
+    assert len(table) == 6
+    assert numbers(table["Our CRPS / its"]).between(0.05, 1).all()  # 0 if the truth leaked

@@ -1,7 +1,11 @@
 """Programs rely on these names, so each is deliberate, is in the manual, and stays."""
 
+import inspect
 import re
+import runpy
+from operator import attrgetter
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -32,6 +36,22 @@ def test_the_manual_shows_every_public_name_argument_and_flag_as_code():
     pages = Path(__file__).parents[1].glob("docs/**/*.md")
     shown = set().union(*(shown_as_code(page.read_text()) for page in pages))
     assert sorted({*jg.__all__, *public_words()} - shown) == []
+
+
+@pytest.mark.parametrize("line", [name for name in recorded() if name.startswith("options.")])
+def test_every_option_is_typed_and_shows_in_help(line):
+    name = line.removeprefix("options.").removesuffix(".file")
+    function = attrgetter(name)(jg)
+    parameters = inspect.signature(function).parameters
+    unpacked = get_args(parameters["options"].annotation)[0].__annotations__
+    taken = set(parsed(surface().get(f"options.{name}.file", surface()[line]))[1])
+    assert taken - set(parameters) == set(unpacked)
+    assert [x for x in taken if not re.search(rf"^ +{x}\b.*: ", function.__doc__, re.M)] == []
+
+
+def test_the_table_of_combinations_is_current():
+    script = runpy.run_path(str(Path(__file__).parents[1] / "docs/write_combinations.py"))
+    assert script["PAGE"].read_text() == script["text"](), "python docs/write_combinations.py"
 
 
 def test_prose_and_comments_do_not_count_as_code():

@@ -4,11 +4,12 @@
 `sample` runs that, or any module with `init` and `step`.
 """
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from jaxgibbs.api.fitting import run_chains
+from jaxgibbs.api.keywords import RunKeywords, lists_keywords
 from jaxgibbs.engine.convergence import PRECISE
 from jaxgibbs.errors import ConvergenceWarning, NumericalError, warn
 from jaxgibbs.models.custom.problem import set_up
@@ -21,7 +22,10 @@ from jaxgibbs.results.posterior import Posterior
 __all__ = ["compose", "gibbs", "independence", "random_walk", "sample"]
 
 
-def sample(model: Any, prior: Any = None, data: Any = None, **options: Any) -> CustomFit:
+@lists_keywords
+def sample(
+    model: Any, prior: Any = None, data: Any = None, **options: Unpack[RunKeywords]
+) -> CustomFit:
     """Run the chains of your own model.
 
     Args:
@@ -30,7 +34,6 @@ def sample(model: Any, prior: Any = None, data: Any = None, **options: Any) -> C
             unless the whole state is to be recorded, `observe(prior, data, state) -> dict`.
         prior: Arrays, or dicts and tuples of them, passed to those functions.
         data: Likewise.
-        **options: The run options of `jaxgibbs.sample`, such as `num_chains` and `seed`.
     """
     (run_options,) = split_options(options, RunOptions)
     problem = set_up(model, prior, data, np.dtype(run_options.dtype))

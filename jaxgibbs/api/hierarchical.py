@@ -1,8 +1,9 @@
 """`hierarchical`: the means of many groups, each shrunk towards the mean of them all."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.api.keywords import RunKeywords, lists_keywords
 from jaxgibbs.models.small.hierarchical_problem import set_up
 from jaxgibbs.options import RunOptions, split_options
 from jaxgibbs.priors.groups import Hierarchical
@@ -10,8 +11,13 @@ from jaxgibbs.results.family_fits import HierarchicalFit
 from jaxgibbs.tables import as_table
 
 
+@lists_keywords
 def hierarchical(
-    data: Any, outcome: Any, group: Any, prior: Hierarchical | None = None, **options: Any
+    data: Any,
+    outcome: Any,
+    group: Any,
+    prior: Hierarchical | None = None,
+    **options: Unpack[RunKeywords],
 ) -> HierarchicalFit:
     """Fit outcome ~ N(theta[group], sigma^2), where each theta ~ N(mu, tau^2).
 
@@ -20,7 +26,6 @@ def hierarchical(
         outcome: The column of numbers. `fit.impute()` fills its gaps.
         group: The column of labels. Rows without one are left out, with a warning.
         prior: A `jaxgibbs.priors.Hierarchical`. None: weak, and scaled to the data.
-        **options: The run options of `jaxgibbs.sample`, such as `num_chains` and `seed`.
     """
     (run_options,) = split_options(options, RunOptions)
     table = as_table(data)

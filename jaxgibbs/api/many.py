@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
+from jaxgibbs.api.keywords import ImputeKeywords, lists_keywords
 from jaxgibbs.api.sampling import impute, sample
 from jaxgibbs.engine.progress import Progress
 from jaxgibbs.errors import DataWarning, InputError, NumericalError, collected_warnings, warn
@@ -24,20 +25,24 @@ class _Outcome(NamedTuple):
     failure: Exception | None
 
 
-def sample_many(tables: Iterable[Any], seed: int | None = None, **options: Any) -> list[Fit | None]:
+@lists_keywords
+def sample_many(
+    tables: Iterable[Any], seed: int | None = None, **options: Unpack[ImputeKeywords]
+) -> list[Fit | None]:
     """Return what `sample` gives for each table. See `impute_many`."""
-    return _for_each(sample, tables, seed, options)
+    return _for_each(sample, tables, seed, {**options})
 
 
+@lists_keywords
 def impute_many(
-    tables: Iterable[Any], m: int = 20, seed: int | None = None, **options: Any
+    tables: Iterable[Any], m: int = 20, seed: int | None = None, **options: Unpack[ImputeKeywords]
 ) -> list[Imputations[Fit] | None]:
     """Return what `impute` gives for each table, with the same options for all.
 
     A table's seed follows from `seed` and its position, so its result does not depend on the other
     tables. One that is refused, or fails, gives None. Warnings name the tables by position.
     """
-    return _for_each(impute, tables, seed, options | {"m": whole_number("m", m, 1)})
+    return _for_each(impute, tables, seed, {**options, "m": whole_number("m", m, 1)})
 
 
 def _for_each(call: Callable, tables: Any, seed: int | None, options: dict[str, Any]) -> list[Any]:

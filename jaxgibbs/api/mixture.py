@@ -1,9 +1,10 @@
 """`mixture`: a table as a mixture of multivariate normals."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.api.keywords import RunKeywords, lists_keywords
 from jaxgibbs.models.mixture.problem import set_up
 from jaxgibbs.options import ModelOptions, RunOptions, split_options, whole_number
 from jaxgibbs.results.family_fits import MixtureFit
@@ -11,6 +12,7 @@ from jaxgibbs.spec.resolving import resolve
 from jaxgibbs.tables import as_table
 
 
+@lists_keywords
 def mixture(
     data: Any,
     components: int = 2,
@@ -18,7 +20,7 @@ def mixture(
     *,
     types: Mapping[Any, Any] | None = None,
     exclude: Sequence[Hashable] = (),
-    **options: Any,
+    **options: Unpack[RunKeywords],
 ) -> MixtureFit:
     """Draw from the posterior of a normal mixture's weights, theta and Sigma.
 
@@ -32,7 +34,6 @@ def mixture(
             too. None: weak priors, with covariance matrices that borrow from each other.
         types: {column: "continuous"}, for numbers that would be taken for categories.
         exclude: Columns not to model.
-        **options: The run options of `sample`, such as num_chains and seed.
     """
     (run_options,) = split_options(options, RunOptions)
     model = ModelOptions(

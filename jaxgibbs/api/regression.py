@@ -1,8 +1,9 @@
 """`regression`: a regression that keeps the rows with gaps."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.api.keywords import RunKeywords, lists_keywords
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.regression.inputs import NotNormal, levels_of
 from jaxgibbs.models.regression.problem import set_up
@@ -13,6 +14,7 @@ from jaxgibbs.tables import Table, as_table
 from jaxgibbs.tables.formula_text import parse
 
 
+@lists_keywords
 def regression(
     data: Any,
     formula: str,
@@ -20,7 +22,7 @@ def regression(
     *,
     family: str | None = None,
     covariate_prior: NormalInverseWishart | None = None,
-    **options: Any,
+    **options: Unpack[RunKeywords],
 ) -> RegressionFit:
     """Draw from the posterior of a regression's beta, and of its sigma and Psi if it has them.
 
@@ -37,7 +39,6 @@ def regression(
         family: "linear", "logistic", "poisson" or "cox". None: Cox's for Surv, logistic for an
             outcome of two levels that are not numbers, and otherwise linear.
         covariate_prior: Of the jointly normal covariates, in the formula's order. None: a weak one.
-        **options: The run options of `sample`, such as num_chains and seed.
     """
     (run_options,) = split_options(options, RunOptions)
     table, why = as_table(data), f"The family is {family!r}."

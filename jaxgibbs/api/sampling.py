@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from jaxgibbs.api.fitting import run_chains
+from jaxgibbs.api.keywords import ImputeKeywords, SampleKeywords, lists_keywords
 from jaxgibbs.engine.convergence import CONVERGED, PRECISE, Standard
 from jaxgibbs.engine.devices import imputing_chains
 from jaxgibbs.errors import DataWarning, InputError
@@ -27,6 +28,7 @@ _OF_A_FILE = ("memory", "stream", "workers", "scheduler", "read_options")
 _OF_ONE_RUN = ("checkpoint_every", "factors", "analysis", "family", "applies", "one_hot")
 
 
+@lists_keywords
 def sample(
     data: Any,
     prior: Prior | None = None,
@@ -37,7 +39,7 @@ def sample(
     seed: int | None = None,
     dtype: Any = "float64",
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[SampleKeywords],
 ) -> Fit:
     """Draw from the posterior of a table's means theta and covariance Sigma.
 
@@ -54,71 +56,6 @@ def sample(
         dtype: "float64" or "float32", for the sweeps. Draws are returned in float64.
         progress: Show the stage and the time left: as a bar in a terminal or notebook, and
             otherwise as a line now and then. None: on long runs.
-        **options: Those below.
-
-    Run options:
-        device: "cpu", "gpu", "gpu:1", a JAX device, or a list. None: JAX's default platform.
-        max_sweeps: The cap on a chain's sweeps when lengths are chosen; 10,000 by default, and
-            1,000 for the flexible model.
-        keep: The names of the values whose every draw is kept, or "moments" for none. The others
-            keep running means and variances. None: all.
-        quantities: {name: JAX function of one draw's dict}, to record beside the parameters.
-        num_superchains: Start the chains in this many groups that share a point, and judge them
-            by nested R-hat. For many short chains.
-        start: "mode" scatters the chains around EM's posterior mode. None: around the observed
-            means.
-        shard: "chains" or "rows": what is shared out over several devices.
-        checkpoint: A folder to which the run is saved every `checkpoint_every` seconds.
-        resume: Go on from the `checkpoint`.
-
-    Options for a path or a Dask DataFrame (docs/scaling.md):
-        memory: The budget, in bytes or as in "2GB". None: half of what is free, up to 12 GiB.
-        stream: Read the table in pieces, in a few passes. None: if it would not fit the budget.
-        workers: Stream on a local Dask cluster of this many processes.
-        scheduler: Stream on this Dask cluster: an address or a client.
-        read_options: A dict of keywords of `read_table`.
-
-    Model options:
-        model: "normal", the default here; "flexible", for skewed, whole and categorical columns;
-            or "auto", which chooses. `prior`, `components`, `cells`, `overrelaxation`, `start`,
-            `quantities`, names in `keep` and sharded rows make "auto" the normal model.
-        analysis: The regression that will be fitted, as a formula such as "y ~ x1 * x2",
-            "Surv(time, event) ~ x" or "y ~ x + (1 + x | school)". The model then contains it, so
-            that imputing does not weaken its terms.
-        family: The analysis's: "linear", "logistic", "poisson" or "cox". None: Cox's for Surv,
-            logistic for an outcome with two values, and otherwise linear.
-        types: {column: "continuous", "empirical", "binary", "ordinal", "nominal", or a list of
-            ordered levels}, or "empirical" for all numeric columns.
-        exclude: Columns to return unchanged and not to model.
-        bounds: {column: (lower, upper)}, with None for an open side.
-        censored: {column: (lower, upper)}, one interval a row, for the column's missing cells.
-        transforms: {column: "log", "sqrt" or "logit"}.
-        covariates: Complete columns to condition on, or a formula of them.
-        cluster: A column whose groups get random intercepts.
-        by: A column, or a list of them, whose groups are modelled separately.
-        applies: {column: condition}, as in {"cigarettes": "smokes == 'yes'"}. The column is
-            imputed only where the condition holds in the completed table.
-        one_hot: Lists of 0/1 columns, each with a single 1 in every row.
-        weights, strata, psu: The columns of a sample's design. They inform the imputations, and
-            make pooled results design-based.
-        id, time: The columns of subjects, and of visits, years or dates, in a table with a row for
-            each of both. A gap is then drawn from its subject's other rows. `time` alone makes
-            the table one series.
-        expand: Add the rows of the times that a subject lacks.
-        arm: The column of a trial's treatments.
-        reference: The arm that a `strategy` follows.
-        strategy: What is assumed after dropout: "mar", "jump_to_reference", "copy_reference",
-            "copy_increments" or "last_mean"; or {subject: one of these}, or a column of them.
-        components: The number of normal distributions in a mixture.
-        factors: The most hidden factors of a model for wide tables, whose Sigma is L L' + D. With
-            "auto", a very wide table gets some unasked.
-        derived: {column: function of the completed table}, recomputed where it was missing. A new
-            name adds a column. They may use each other, in any order.
-        keep_missing: A mask, whose true cells stay empty; or a file's kinds of missing, as in
-            {"income": ".a"}.
-        delta: {column: shift} or {column: (shift, scale)}, applied to imputed values.
-        cells: (row position, column) pairs of missing cells, to record as draws["cells"].
-        overrelaxation: From 0, the textbook sweep, to just below 1. None: chosen from the gaps.
     """
     given = {
         "prior": prior,
@@ -130,18 +67,24 @@ def sample(
         "dtype": dtype,
         "progress": progress,
     }
-    return as_fit(sample_table(data, given | options, PRECISE))
+    return as_fit(sample_table(data, {**given, **options}, PRECISE))
 
 
-def impute(data: Any, m: int = 20, seed: int | None = None, **options: Any) -> Imputations[Fit]:
+@lists_keywords
+def impute(
+    data: Any, m: int = 20, seed: int | None = None, **options: Unpack[ImputeKeywords]
+) -> Imputations[Fit]:
     """Draw m completed versions of a table, each of the kind that was given.
 
-    It takes every option of `sample`, but `model` is "auto" unless it is given: the normal model
-    for a table that looks normal, and otherwise the flexible one. With no lengths given it stops as
-    soon as the chains have converged, since imputations need few draws. Unless `num_chains` is
-    given, the flexible model gets 10 chains, and on a GPU a small table gets up to 32.
+    With no options it chooses a model that suits the table, and stops as soon as its chains agree.
+
+    Args:
+        data: A NumPy or JAX array; a pandas, Polars, Arrow or Dask table; or the path of a file
+            or folder. It is not modified.
+        m: The number of imputations.
+        seed: Fixes the result. None: a fresh one, recorded as `imputations.seed`.
     """
-    return impute_table(data, m, {"seed": seed} | options)[1]
+    return impute_table(data, m, {"seed": seed, **options})[1]
 
 
 def impute_table(data: Any, m: int, given: dict[str, Any]) -> tuple[Posterior, Imputations[Fit]]:

@@ -5,11 +5,12 @@ The cases that need no sampler are in `jaxgibbs.conjugate`: `normal_mean` for a 
 """
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from jaxgibbs.api.fitting import fit_problem
+from jaxgibbs.api.keywords import RunKeywords, lists_keywords
 from jaxgibbs.errors import InputError
 from jaxgibbs.models.small import one_group as univariate_model
 from jaxgibbs.models.small import two_groups as two_groups_model
@@ -31,14 +32,14 @@ from jaxgibbs.tables import as_table, column_numbers
 __all__ = ["sample", "two_groups"]
 
 
-def sample(y: Any, prior: SemiConjugate | None = None, **options: Any) -> Fit:
+@lists_keywords
+def sample(y: Any, prior: SemiConjugate | None = None, **options: Unpack[RunKeywords]) -> Fit:
     """Draw the mean `theta` and the standard deviation `sigma` of y ~ N(theta, sigma^2).
 
     Args:
         y: One column of numbers. Missing values are left out.
         prior: `SemiConjugate(mu0, Lambda0, nu0, S0)`, for theta ~ N(mu0, Lambda0) and
             sigma^2 ~ InverseGamma(nu0 / 2, S0 / 2). None: weak, and scaled to the data.
-        **options: The run options of `jaxgibbs.sample`, such as `num_chains` and `seed`.
     """
     (run_options,) = split_options(options, RunOptions)
     prior_name = check_prior(prior, SemiConjugate, "univariate")
@@ -57,7 +58,10 @@ def sample(y: Any, prior: SemiConjugate | None = None, **options: Any) -> Fit:
     return fit_problem(problem, run_options)
 
 
-def two_groups(first: Any, second: Any, prior: TwoGroups | None = None, **options: Any) -> Fit:
+@lists_keywords
+def two_groups(
+    first: Any, second: Any, prior: TwoGroups | None = None, **options: Unpack[RunKeywords]
+) -> Fit:
     """Compare first ~ N(mu + delta, sigma^2) with second ~ N(mu - delta, sigma^2).
 
     The draws are `mu`, `delta`, `sigma`, and `difference`: the first mean less the second.
@@ -66,7 +70,6 @@ def two_groups(first: Any, second: Any, prior: TwoGroups | None = None, **option
         first: One column of numbers. Missing values are left out.
         second: Another, of any length.
         prior: A `jaxgibbs.priors.TwoGroups`. None: weak, and scaled to the data.
-        **options: The run options of `jaxgibbs.sample`.
     """
     (run_options,) = split_options(options, RunOptions)
     prior_name = check_prior(prior, TwoGroups, "two-group")

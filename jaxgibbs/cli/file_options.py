@@ -54,8 +54,7 @@ def _read_options(given: dict[str, Any]) -> "ReadOptions":
 
 with_read_options = flag_group(
     "read_options",
-    "Reading the file (worked out from its content unless given)",
-    _FLAGS,
+    {"Reading the file (worked out from its content unless given)": _FLAGS},
     _read_options,
 )
 

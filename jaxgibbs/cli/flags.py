@@ -30,15 +30,23 @@ class Flag(NamedTuple):
     default: Any = None
 
 
+Panels = dict[str | None, list[Flag]]
+"""Flags under their headings in the help. The common ones, under None, come first."""
+
+
 def flag_group(
-    parameter: str, title: str, flags: list[Flag], build: Callable[[dict[str, Any]], Any]
+    parameter: str, panels: Panels, build: Callable[[dict[str, Any]], Any]
 ) -> Callable[[Command], Command]:
     """Make a decorator that replaces a command's `parameter` by flags.
 
     The command gets `build` of the flags' values, by field, without those that are None.
     """
     # The prefix keeps the flags apart from a command's own parameters, such as `format`.
-    added = {flag.field: _parameter(f"{parameter}_{flag.field}", flag, title) for flag in flags}
+    added = {
+        flag.field: _parameter(f"{parameter}_{flag.field}", flag, title)
+        for title, flags in panels.items()
+        for flag in flags
+    }
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -59,7 +67,7 @@ def flag_group(
     return decorate
 
 
-def _parameter(name: str, flag: Flag, title: str) -> inspect.Parameter:
+def _parameter(name: str, flag: Flag, title: str | None) -> inspect.Parameter:
     option = typer.Option(
         flag.name, metavar=flag.metavar, help=flag.help, show_default=False, rich_help_panel=title
     )

@@ -5,96 +5,127 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from jaxgibbs.cli.flags import Count, Flag, Switch, Text, Texts, flag_group
+from jaxgibbs.cli.flags import Count, Flag, Panels, Switch, Text, Texts, flag_group
 from jaxgibbs.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FLAGS = [
-    Flag("model", Text, "--model", "NAME", "auto, normal or flexible; auto when imputing."),
-    Flag("analysis", Text, "--analysis", "FORMULA", "Impute for this regression: 'y ~ x1 * x2'."),
-    Flag(
-        "family",
-        Text,
-        "--family",
-        "NAME",
-        "The regression's: linear, logistic, poisson or cox; logistic if y has two values.",
-    ),
-    Flag("prior", Text, "--prior", "NAME", "huang-wand (default), jeffreys, uniform or ridge:DF."),
-    Flag(
-        "types",
-        Texts,
-        "--type",
-        "COLUMN=TYPE",
-        "continuous, empirical, binary, ordinal, nominal, or levels in order: low,mid,high.",
-    ),
-    Flag("empirical", Switch, "--empirical", None, "Fill numeric columns with observed values."),
-    Flag("exclude", Texts, "--exclude", "COLUMN", "Leave this column alone."),
-    Flag("bounds", Texts, "--bounds", "COLUMN=LOW:HIGH", "The column's range, such as 0: or 0:1."),
-    Flag(
-        "censored",
-        Texts,
-        "--censored",
-        "COLUMN=LOW:HIGH",
-        "The column's gaps lie in this interval. Each side is a number, a column, or empty.",
-    ),
-    Flag("transforms", Texts, "--transform", "COLUMN=NAME", "log, sqrt or logit."),
-    Flag(
-        "covariates", Texts, "--covariates", "TERM", "A complete predictor, or a formula of them."
-    ),
-    Flag("cluster", Text, "--cluster", "COLUMN", "Give its groups random intercepts."),
-    Flag("by", Texts, "--by", "COLUMN", "Model its groups separately."),
-    Flag(
-        "applies",
-        Texts,
-        "--applies",
-        "COLUMN=CONDITION",
-        "Impute it only where this holds, as in \"cigarettes=smokes == 'yes'\".",
-    ),
-    Flag("one_hot", Texts, "--one-hot", "A,B,C", "Columns with a single 1 in each row."),
-    Flag("weights", Text, "--weights", "COLUMN", "The sampling weights."),
-    Flag("strata", Text, "--strata", "COLUMN", "The sample's strata."),
-    Flag("psu", Text, "--psu", "COLUMN", "Its primary sampling units."),
-    Flag("id", Text, "--id", "COLUMN", "The subject of each row of a long table."),
-    Flag("time", Text, "--time", "COLUMN", "The visit, year or date of each row."),
-    Flag("expand", Switch, "--expand", None, "Add the rows of absent visits."),
-    Flag("arm", Text, "--arm", "COLUMN", "The treatment of each subject."),
-    Flag("reference", Text, "--reference", "ARM", "The arm that a --strategy follows."),
-    Flag(
-        "strategy",
-        Text,
-        "--strategy",
-        "NAME",
-        "After dropout: mar, jump_to_reference, copy_reference, copy_increments or last_mean; or "
-        "a column that holds one for each subject.",
-    ),
-    Flag("components", Count, "--components", "K", "Use a mixture of K normal distributions."),
-    Flag("factors", Count, "--factors", "R", "Model a wide table by up to R hidden factors."),
-    Flag(
-        "derived",
-        Texts,
-        "--derived",
-        "COLUMN=EXPRESSION",
-        "Recompute its gaps from the others, as in 'bmi=kg/m**2'. The expression is evaluated as "
-        "Python, so give only one that you trust.",
-    ),
-    Flag(
-        "keep_missing",
-        Texts,
-        "--keep-missing",
-        "COLUMN=CONDITION",
-        "Leave its gaps empty where this holds ('income=age<16') or if they are of this kind "
-        "('income=.a'). A column or a kind alone: all its gaps. A condition is evaluated as "
-        "Python, so give only one that you trust.",
-    ),
-    Flag(
-        "delta", Texts, "--delta", "COLUMN=SHIFT", "Shift imputed values; SHIFT:SCALE scales too."
-    ),
-    Flag(
-        "overrelaxation", float | None, "--overrelaxation", "A", "0 to below 1; chosen by default."
-    ),
-]
+_PANELS: Panels = {
+    None: [
+        Flag("exclude", Texts, "--exclude", "COLUMN", "Leave this column alone."),
+        Flag(
+            "types",
+            Texts,
+            "--type",
+            "COLUMN=TYPE",
+            "continuous, empirical, binary, ordinal, nominal, or levels in order: low,mid,high.",
+        ),
+        Flag(
+            "analysis", Text, "--analysis", "FORMULA", "Impute for this regression: 'y ~ x1 * x2'."
+        ),
+        Flag(
+            "family",
+            Text,
+            "--family",
+            "NAME",
+            "The regression's: linear, logistic, poisson or cox; logistic if y has two values.",
+        ),
+    ],
+    "Columns (a flag that names one can be repeated)": [
+        Flag(
+            "bounds", Texts, "--bounds", "COLUMN=LOW:HIGH", "The column's range, such as 0: or 0:1."
+        ),
+        Flag("transforms", Texts, "--transform", "COLUMN=NAME", "log, sqrt or logit."),
+        Flag(
+            "censored",
+            Texts,
+            "--censored",
+            "COLUMN=LOW:HIGH",
+            "The column's gaps lie in this interval. Each side is a number, a column, or empty.",
+        ),
+        Flag(
+            "empirical", Switch, "--empirical", None, "Fill numeric columns with observed values."
+        ),
+        Flag(
+            "derived",
+            Texts,
+            "--derived",
+            "COLUMN=EXPRESSION",
+            "Recompute its gaps from the others, as in 'bmi=kg/m**2'. The expression is evaluated "
+            "as Python, so give only one that you trust.",
+        ),
+        Flag(
+            "keep_missing",
+            Texts,
+            "--keep-missing",
+            "COLUMN=CONDITION",
+            "Leave its gaps empty where this holds ('income=age<16') or if they are of this kind "
+            "('income=.a'). A column or a kind alone: all its gaps. A condition is evaluated as "
+            "Python, so give only one that you trust.",
+        ),
+        Flag(
+            "delta",
+            Texts,
+            "--delta",
+            "COLUMN=SHIFT",
+            "Shift imputed values; SHIFT:SCALE scales too.",
+        ),
+    ],
+    "Groups and surveys": [
+        Flag("cluster", Text, "--cluster", "COLUMN", "Give its groups random intercepts."),
+        Flag("by", Texts, "--by", "COLUMN", "Model its groups separately."),
+        Flag(
+            "applies",
+            Texts,
+            "--applies",
+            "COLUMN=CONDITION",
+            "Impute it only where this holds, as in \"cigarettes=smokes == 'yes'\".",
+        ),
+        Flag("one_hot", Texts, "--one-hot", "A,B,C", "Columns with a single 1 in each row."),
+        Flag("weights", Text, "--weights", "COLUMN", "The sampling weights."),
+        Flag("strata", Text, "--strata", "COLUMN", "The sample's strata."),
+        Flag("psu", Text, "--psu", "COLUMN", "Its primary sampling units."),
+    ],
+    "Trials, panels and series": [
+        Flag("id", Text, "--id", "COLUMN", "The subject of each row of a long table."),
+        Flag("time", Text, "--time", "COLUMN", "The visit, year or date of each row."),
+        Flag("expand", Switch, "--expand", None, "Add the rows of absent visits."),
+        Flag("arm", Text, "--arm", "COLUMN", "The treatment of each subject."),
+        Flag("reference", Text, "--reference", "ARM", "The arm that a --strategy follows."),
+        Flag(
+            "strategy",
+            Text,
+            "--strategy",
+            "NAME",
+            "After dropout: mar, jump_to_reference, copy_reference, copy_increments or last_mean; "
+            "or a column that holds one for each subject.",
+        ),
+    ],
+    "Choosing the model yourself": [
+        Flag("model", Text, "--model", "NAME", "auto, normal or flexible; auto when imputing."),
+        Flag(
+            "covariates",
+            Texts,
+            "--covariates",
+            "TERM",
+            "A complete predictor, or a formula of them.",
+        ),
+        Flag("components", Count, "--components", "K", "Use a mixture of K normal distributions."),
+        Flag("factors", Count, "--factors", "R", "Model a wide table by up to R hidden factors."),
+        Flag(
+            "prior", Text, "--prior", "NAME", "huang-wand (default), jeffreys, uniform or ridge:DF."
+        ),
+        Flag(
+            "overrelaxation",
+            float | None,
+            "--overrelaxation",
+            "A",
+            "0 to below 1; chosen by default.",
+        ),
+    ],
+}
+_FLAGS = [flag for flags in _PANELS.values() for flag in flags]
 FLAG_OF_OPTION = {flag.field: flag.name for flag in _FLAGS}
 _ROLES = ("cluster", "id", "time", "arm", "weights", "strata", "psu")
 _AS_GIVEN = (
@@ -275,9 +306,4 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "delta": _delta,
 }
 
-with_model_options = flag_group(
-    "model_flags",
-    "Modelling the table (flags that name a column can be repeated)",
-    _FLAGS,
-    ModelFlags,
-)
+with_model_options = flag_group("model_flags", _PANELS, ModelFlags)

@@ -4,8 +4,10 @@ from typing import Any
 
 from jaxgibbs.cli.flags import Count, Flag, Switch, Text, flag_group
 
+_SEED = Flag(
+    "seed", Count, "--seed", "N", "Fixes the result. By default it is fresh, and is shown."
+)
 _FLAGS = [
-    Flag("seed", Count, "--seed", "N", "Fixes the result. By default a fresh one, which is shown."),
     Flag("num_chains", Count, "--num-chains", "N", "Chains; 4, or 10 for the flexible model."),
     Flag("num_warmup", Count, "--num-warmup", "N", "Sweeps to discard; chosen by default."),
     Flag("num_samples", Count, "--num-samples", "N", "Draws to keep a chain; chosen by default."),
@@ -30,7 +32,8 @@ _LONG_RUN_FLAGS = [
     Flag("shard", Text, "--shard", "WHAT", "Share chains or rows over devices; chosen by default."),
 ]
 FLAG_OF_OPTION = {
-    flag.field: flag.name.partition("/")[0] for flag in (*_FLAGS, *_STREAM_FLAGS, *_LONG_RUN_FLAGS)
+    flag.field: flag.name.partition("/")[0]
+    for flag in (_SEED, *_FLAGS, *_STREAM_FLAGS, *_LONG_RUN_FLAGS)
 }
 
 
@@ -42,6 +45,10 @@ def _run_options(given: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-with_run_options = flag_group("run_options", "Running the chains", _FLAGS, _run_options)
-with_stream_options = flag_group("stream_options", "Tables larger than memory", _STREAM_FLAGS, dict)
-with_long_run_options = flag_group("long_run_options", "Long runs", _LONG_RUN_FLAGS, dict)
+with_run_options = flag_group(
+    "run_options", {None: [_SEED], "Running the chains": _FLAGS}, _run_options
+)
+with_stream_options = flag_group(
+    "stream_options", {"Tables larger than memory": _STREAM_FLAGS}, dict
+)
+with_long_run_options = flag_group("long_run_options", {"Long runs": _LONG_RUN_FLAGS}, dict)

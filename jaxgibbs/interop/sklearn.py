@@ -55,10 +55,10 @@ class GibbsImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         random_state: An integer, a NumPy RandomState, or None.
         handle_unknown: "error" refuses a level that `fit` did not see. "ignore" returns it
             unchanged, and lets it inform nothing.
-        model, prior, types, exclude, bounds, transforms, covariates, cluster, by, components,
-        factors, num_chains, num_warmup, num_samples, max_sweeps, dtype, device: As for
-            `jaxgibbs.impute`. Left at 4 and 10,000, the chains and the cap are 10 and 1,000 for the
-            flexible and factor models.
+        model, prior, components, factors: The model, as for `jaxgibbs.impute`.
+        types, exclude, bounds, transforms, covariates, cluster, by: The columns' roles, likewise.
+        num_chains, num_warmup, num_samples, max_sweeps, dtype, device: The run, likewise. Left at 4
+            and 10,000, the chains and the cap are 10 and 1,000 for the flexible and factor models.
 
     Attributes:
         converged_: Whether the chains converged.

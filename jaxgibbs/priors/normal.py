@@ -40,7 +40,7 @@ class NormalInverseWishart:
 
 @dataclass(frozen=True)
 class Jeffreys:
-    """p(theta, Sigma) = |Sigma|^-(p+1)/2. Needs more complete rows than columns."""
+    """p(theta, Sigma) = det(Sigma)^-(p+1)/2. Needs more complete rows than columns."""
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ class HierarchicalFit(_FamilyFit):
 
     @property
     def groups(self) -> list[Any]:
-        """The groups, in the order of theta: sorted, or in a categorical column's own order."""
+        """The groups, in the order of theta. They are sorted, or in a categorical's own order."""
         return list(self._problem.groups)
 
     def shrinkage(self, prob: float = 0.95) -> pd.DataFrame:

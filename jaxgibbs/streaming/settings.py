@@ -30,7 +30,7 @@ _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?\s*", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class StreamOptions:
-    """`jaxgibbs.sample` describes the fields."""
+    """`api/keywords.py` describes the fields."""
 
     memory: Any = None
     stream: bool | None = None

@@ -3,11 +3,12 @@
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
+from jaxgibbs.api.keywords import TableKeywords, lists_keywords
 from jaxgibbs.api.sampling import sample_for_imputing, with_default_model
 from jaxgibbs.errors import ConvergenceWarning, DataWarning, InputError, warn, warn_each
 from jaxgibbs.options import (
@@ -76,6 +77,7 @@ class Evaluation:
 
 
 @checks_kinds
+@lists_keywords
 def evaluate(
     data: Any,
     fraction: float = 0.2,
@@ -88,7 +90,7 @@ def evaluate(
     repeats: int = 5,
     prob: float = 0.95,
     seed: int | None = None,
-    **options: Any,
+    **options: Unpack[TableKeywords],
 ) -> Evaluation:
     """Hide known cells, impute them, and compare with the truth and with mean imputation.
 
@@ -102,11 +104,10 @@ def evaluate(
         repeats: The number of masks, each with its own fit, over which figures are averaged.
         prob: The probability of the intervals whose coverage is counted.
         seed: Fixes the masks, the splits and the draws.
-        **options: Those of `jaxgibbs.impute`.
     """
     table, seed = as_table(data), resolve_seed(seed)
     repeats = whole_number("repeats", repeats, 1)
-    run, model = split_options(with_default_model(options), RunOptions, ModelOptions)
+    run, model = split_options(with_default_model({**options}), RunOptions, ModelOptions)
     model = settle_model(model, run)
     spec = resolve(table, model)
     schema = spec.schema
@@ -114,7 +115,7 @@ def evaluate(
     outcome = [] if target is None else table.positions(target, "target")[:1]
     censored = [at for at, column in enumerate(spec.columns) if column.censored is not None]
     hider = Hider(table, schema, fraction, mechanism, columns, driver, [*outcome, *censored])
-    runner = _Runner(options | {"types": _fixed_types(spec)})
+    runner = _Runner({**options, "types": _fixed_types(spec)})
     task = _task(spec, model, outcome[0], runner, estimators) if outcome else None
 
     cells, scores = [], []

@@ -62,7 +62,7 @@ def test_every_table_obeys_every_rule_and_keeps_what_was_observed(given, imputat
 
 
 def test_gates_and_questions_are_unbiased_though_answers_give_gates_away(given, imputations):
-    """Taking a missing gate with no answer behind it as missing at random gives too many smokers."""
+    """Taking a missing gate with no answer behind it for a usual one gives too many smokers."""
     whole, stacked = whole_table(), imputations.stacked()
 
     def figures(table):

@@ -1,1 +1,1 @@
-"""Subjects with many or irregular times, and single long series (docs/panels.md)."""
+"""Subjects with many or irregular times, and single long series (docs/long-tables.md)."""

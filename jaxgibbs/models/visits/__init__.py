@@ -1,1 +1,1 @@
-"""Subjects who share a few visits, each modelled as one wide row (docs/trials.md)."""
+"""Subjects who share a few visits, each modelled as one wide row (docs/long-tables.md)."""
