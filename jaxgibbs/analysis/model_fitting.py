@@ -107,8 +107,11 @@ def _cox(outcome: Outcome, design: pd.DataFrame, offset: Any, formula: str) -> A
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            fit = PHReg(outcome.times, basis, **options).fit()
-        except np.linalg.LinAlgError:
+            # Newton's full step from zero can overshoot for good on a rare, strong predictor.
+            twin = PHReg(outcome.times, basis, **options)
+            near = twin.fit(method="minimize", min_method="trust-exact")
+            fit = twin.fit(start_params=near.params)
+        except (np.linalg.LinAlgError, ValueError):
             raise _separated(formula, "Cox") from None
     if not np.isfinite(fit.bse).all():
         raise _separated(formula, "Cox")

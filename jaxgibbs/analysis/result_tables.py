@@ -18,7 +18,7 @@ _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "*": "{*}",
 }  # fmt: skip
 _FORMS = {"df": "{:,.0f}", "riv": "{:.2f}", "fmi": "{:.2f}", "mc_error": "{:.2g}"}
-_SMALLEST_P = 0.001
+_SMALLEST_P, _MOST_COLUMNS = 0.001, 20
 
 
 class ResultTable(pd.DataFrame):
@@ -58,6 +58,11 @@ class ResultTable(pd.DataFrame):
         lines += [r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
         caption = [rf"\caption{{{_latex(title)}}}"] if title else []
         return "\n".join([r"\begin{table}", r"\centering", *caption, *lines, r"\end{table}", ""])
+
+    def __repr__(self) -> str:
+        # pandas would drop the middle columns, which hold the intervals.
+        rows = pd.get_option("display.max_rows")
+        return self.to_string(float_format=_four_digits, max_rows=rows, max_cols=_MOST_COLUMNS)
 
     def _repr_html_(self) -> str:
         if len(self) > (pd.get_option("display.max_rows") or len(self)):
@@ -102,6 +107,10 @@ def figure(value: Any, column: Any = None) -> str:
         return f"<{_SMALLEST_P}" if value < _SMALLEST_P else f"{value:.3f}"
     usual = "{:,.0f}" if 99.95 <= abs(value) < 1e12 else "{:#.3g}"
     return _FORMS.get(column, usual).format(value)
+
+
+def _four_digits(value: float) -> str:
+    return f"{value:.0f}" if 999.95 <= abs(value) < 1e12 else f"{value:#.4g}"
 
 
 def _plain(value: Any) -> str:

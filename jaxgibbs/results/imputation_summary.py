@@ -128,7 +128,7 @@ def _verdict(completions: Completions, table: pd.DataFrame, far: list[str]) -> s
         sentences.append(
             f"Most of {listing(sparse)} is imputed, so results about "
             f"{'them' if len(sparse) > 1 else 'it'} lean on the model; if some gaps mean 'does not "
-            "apply', name them in `keep_missing`."
+            "apply', say so in `applies` or `keep_missing`."
         )
     if left := int((table["missing"] - table["filled"]).sum()):
         sentences.append(f"The notes say why {counted(left, 'cell')} stayed empty.")
@@ -154,7 +154,7 @@ def _extrapolations(completions: Completions, spots: list[BlindSpot]) -> str:
         f"{first!r} is hardly ever observed where {_condition(spots[0], columns[spots[0].other])}. "
         f"Its imputations there are extrapolations{likewise}. "
         f"{'The check of convergence leaves them out. ' * model.skips_blind_spots}"
-        "If such gaps mean 'does not apply', name them in `keep_missing`."
+        "If such gaps mean 'does not apply', say so in `applies` or `keep_missing`."
     )
 
 

@@ -107,6 +107,7 @@ def evaluate(
     """
     table, seed = as_table(data), resolve_seed(seed)
     repeats = whole_number("repeats", repeats, 1)
+    options["expand"] = False  # an added row has no known cell
     run, model = split_options(with_default_model({**options}), RunOptions, ModelOptions)
     model = settle_model(model, run)
     spec = resolve(table, model)
@@ -114,7 +115,10 @@ def evaluate(
     warn_each(spec.warnings)
     outcome = [] if target is None else table.positions(target, "target")[:1]
     censored = [at for at, column in enumerate(spec.columns) if column.censored is not None]
-    hider = Hider(table, schema, fraction, mechanism, columns, driver, [*outcome, *censored])
+    # A cell that the subject's or the time's other rows repeat would be no test.
+    repeated = [table.names.index(name) for name in spec.repeats.follows] if spec.repeats else []
+    spared = [*outcome, *censored, *repeated]
+    hider = Hider(table, schema, fraction, mechanism, columns, driver, spared)
     runner = _Runner({**options, "types": _fixed_types(spec)})
     task = _task(spec, model, outcome[0], runner, estimators) if outcome else None
 

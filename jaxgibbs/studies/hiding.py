@@ -110,7 +110,8 @@ def _named_positions(table: Table, columns: Any, allowed: list[int]) -> list[int
     if refused := [table.names[j] for j in positions if j not in allowed]:
         raise InputError(
             f"Cells of {listing(refused)} cannot be hidden: only modelled columns can, apart from "
-            "a target and censored ones. Leave them out of `columns`."
+            "a target, censored ones, and those that a subject's or a time's rows repeat. Leave "
+            "them out of `columns`."
         )
     return positions
 

@@ -263,3 +263,12 @@ def test_a_logistic_result_names_its_event(code, meaning):
     assert type(pooled) is pd.DataFrame
     assert f"log odds of s = {meaning}" in repr(pooled)
     assert pooled.conf_low["x"] > 0
+
+
+def test_a_rare_strong_predictor_has_a_hazard_ratio():
+    """Newton's plain steps from zero run away on these."""
+    rng = np.random.default_rng(0)
+    rare = np.arange(1000) < 40
+    data = pd.DataFrame({"time": rng.exponential(np.where(rare, np.exp(-3), 1)), "rare": rare * 1})
+    fit = FormulaAnalysis("Surv(time, event) ~ rare", None)(data.assign(event=1))
+    assert abs(fit.params[0] - 3) < 4 * fit.bse[0] < 1

@@ -352,3 +352,10 @@ def test_labels_survive_the_added_rows(trial, tmp_path):
     )
     jg.impute(jg.read_table(tmp_path / "in.dta"), 2, 1, **ROLES).write(tmp_path / "out.dta")
     assert jg.read_table(tmp_path / "out.dta").attrs["variable_labels"]["y"] == "Score"
+
+
+def test_an_evaluation_hides_only_measured_cells_of_the_given_rows(trial):
+    found = jg.evaluate(trial, repeats=1, seed=1, **ROLES)
+    assert list(found.errors.index) == ["y"]
+    assert (found.cells["true"].to_numpy() == trial.y[found.cells["row"]].to_numpy()).all()
+    assert found.errors.mae["y"] < 0.8 * found.errors.baseline_mae["y"]
