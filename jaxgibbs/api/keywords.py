@@ -215,6 +215,7 @@ def lists_keywords(function: _Function) -> _Function:
 
 
 def _type_in_words(kind: Any) -> str:
-    text = re.sub(r"\b(?:[a-z_]+\.)+", "", inspect.formatannotation(kind))
+    text = inspect.formatannotation(kind).replace(inspect.formatannotation(Prior), "Prior")
+    text = re.sub(r"\b(?:[a-z_]+\.)+", "", text)
     text = re.sub(r"^Optional\[(.*)\]$", r"\1 | None", text)
     return text.replace("Iterable[Hashable] | Hashable", "column(s)").replace("Hashable", "column")

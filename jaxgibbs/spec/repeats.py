@@ -1,6 +1,6 @@
 """Repeated measurements: what `id`, `time`, `expand`, `arm`, `reference` and `strategy` mean."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -109,6 +109,12 @@ class Repeats:
     def is_baseline(self, column: Column) -> bool:
         return self.follows.get(column.name) == "subject"
 
+    def with_arm_named(self, schema: Schema) -> Schema:
+        """The arm is a category because of its role, and not of `types`."""
+        name = self.arm_column and self.arm_column.name
+        own = (replace(x, reason="the arm") if x.name == name else x for x in schema.columns)
+        return replace(schema, columns=tuple(own))
+
     def with_idle_columns(self, schema: Schema, num_subjects: int) -> "Repeats":
         """Find the categories that do little but name the subject or the time."""
 
@@ -172,7 +178,7 @@ def subject_values(table: Table, places: Places, position: int, option: str) -> 
 def _position(table: Table, options: ModelOptions, name: str) -> int | None:
     if (label := getattr(options, name)) is None:
         return None
-    if isinstance(label, list):
+    if not isinstance(label, Hashable):
         raise InputError(f"`{name}` is {label!r}, but must name one column. Join them into one.")
     if label in table.index.names and label not in table.labels:
         raise InputError(f"`{name}` names {label!r}, which is in the index. Use reset_index().")

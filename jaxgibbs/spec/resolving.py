@@ -187,7 +187,7 @@ def _resolve_repeats(
     table: Table, columns: tuple[ColumnSpec, ...], repeats: Repeats, options: ModelOptions,
     traits: Traits,
 ) -> Spec:  # fmt: skip
-    check_width(schema := infer_types(table, columns, options))
+    check_width(schema := repeats.with_arm_named(infer_types(table, columns, options)))
     columns, idle = effective_columns(schema, columns)
     repeats = repeats.with_idle_columns(schema, len(repeats.timeline.places(table).labels))
     spec = Spec(table, schema, encode(schema, table), columns, repeats=repeats)

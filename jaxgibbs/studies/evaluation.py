@@ -112,7 +112,8 @@ def evaluate(
     model = settle_model(model, run)
     spec = resolve(table, model)
     schema = spec.schema
-    warn_each(spec.warnings)
+    absences = spec.repeats.absence_warnings(table) if spec.repeats else []
+    warn_each([text for text in spec.warnings if text not in absences])
     outcome = [] if target is None else table.positions(target, "target")[:1]
     censored = [at for at, column in enumerate(spec.columns) if column.censored is not None]
     # A cell that the subject's or the time's other rows repeat would be no test.

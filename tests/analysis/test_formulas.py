@@ -260,7 +260,7 @@ def test_rows_that_stay_incomplete_are_counted():
 )
 def test_a_logistic_result_names_its_event(code, meaning):
     pooled = pool(analyse("s ~ x", [table.assign(s=code(table.y > 1)) for table in TABLES]))
-    assert type(pooled) is pd.DataFrame
+    assert isinstance(pooled, pd.DataFrame)
     assert f"log odds of s = {meaning}" in repr(pooled)
     assert pooled.conf_low["x"] > 0
 

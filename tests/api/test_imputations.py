@@ -165,7 +165,7 @@ def test_delta_and_keep_missing_change_only_imputed_cells(data, imputations):
         ({"delta": {"note": 1}}, "not a modelled column of numbers"),
         ({"delta": 2}, "Give a dict"),
         ({"derived": {"sum": "x + y"}}, "no function"),
-        ({"derived": {"bmi": len}}, "not a column"),
+        ({"derived": {7: len}}, "not a column"),
         ({"derived": {"sum": len}}, "one for each of the 200 rows"),
         ({"derived": {"sum": lambda table: table["z"]}}, "KeyError"),
         ({"derived": {"sum": lambda table: table.x / 0}}, "infinite"),

@@ -354,6 +354,7 @@ def test_labels_survive_the_added_rows(trial, tmp_path):
     assert jg.read_table(tmp_path / "out.dta").attrs["variable_labels"]["y"] == "Score"
 
 
+@pytest.mark.filterwarnings("error::jaxgibbs.DataWarning")
 def test_an_evaluation_hides_only_measured_cells_of_the_given_rows(trial):
     found = jg.evaluate(trial, repeats=1, seed=1, **ROLES)
     assert list(found.errors.index) == ["y"]
