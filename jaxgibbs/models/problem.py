@@ -32,6 +32,7 @@ class Description(NamedTuple):
     scope: str = ""  # such as "in each of 3 groups of 'site'"
     method: str = ""  # sentences for a methods section, if the model's name does not say enough
     skips_blind_spots: bool = False  # when convergence is judged
+    records_tables: bool = False  # its means and correlations are those of completed tables
 
     def __str__(self) -> str:
         features = f"{', '.join(self.features)} and " if self.features else ""

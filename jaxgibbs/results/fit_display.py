@@ -21,7 +21,12 @@ def headline(posterior: Posterior) -> str:
 
 
 def scale_notes(posterior: Posterior) -> list[str]:
-    """Name the columns whose means and covariances would be misread as the data's."""
+    """Name the figures that would be misread as the posterior of the data's own."""
+    if posterior.problem.description.records_tables:
+        return [
+            "The means and correlations serve to compare chains, and their spreads are not for "
+            "reporting. For estimates with intervals, use imputations.describe() or pool()."
+        ]
     names = posterior.problem.rescaled
     note = f"On a normal or latent scale, and not in the data's units: {listing(names, MOST_ROWS)}."
     return [note] if names else []

@@ -26,13 +26,14 @@ PRIOR = Prior(
 ROWS, CUTS = 14, np.array([-np.inf, -1.0, 0.5, np.inf])
 
 
-def make_layout(staged):
+def make_layout(staged, clusters=3):
     """A cluster and two categories; three numbers, and with stages a covariate before them."""
     stages, bases = np.array([0, 1, 0, 0, 1]) * staged, None
     if staged:
         bases = np.zeros((2, 4, 4))
         bases[0, 0, 0], bases[1, :3, :3] = 0.9, [[1, 0.3, -0.2], [0, 0.7, 0.4], [0, 0, 0.5]]
-    return Layout(Structure((0, 1), (2, 3, 4), stages, 3, bases), [3, 2], int(staged), 3, 10**6)
+    structure = Structure((0, 1), (2, 3, 4), stages, 3, bases)
+    return Layout(structure, [3, 2], int(staged), clusters, 10**6)
 
 
 def half_cauchy(rng, scale, least, most, shape):

@@ -92,6 +92,7 @@ def test_fit_stays_the_normal_fit():
     given = table()[["weight", "spent"]]
     imputations = jg.impute(given, 2, **SHORT)
     assert list(imputations.model.draws) == ["mean", "correlation"]
+    assert "not for reporting" in str(imputations.model)
     expected = jg.sample(given, **SHORT)
     assert pickle.loads(pickle.dumps(imputations))[1].equals(imputations[1])
     assert imputations.fit is imputations.fit

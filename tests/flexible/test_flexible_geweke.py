@@ -65,14 +65,14 @@ def test_a_sweep_with_stages_keeps_the_joint_law_and_a_wrong_prior_would_not():
 
 
 @pytest.mark.parametrize(
-    ("strategy", "staged", "dtype"),
-    [(CPU, False, np.float32), (ACCELERATOR, True, np.float64)],
-    ids=["no stages, in float32", "the GPU's strategy"],
+    ("strategy", "staged", "dtype", "clusters"),
+    [(CPU, False, np.float32, 3), (ACCELERATOR, True, np.float64, 3), (CPU, True, np.float64, 48)],
+    ids=["no stages, in float32", "the GPU's strategy", "many clusters"],
 )
-def test_other_forms_of_the_sweep_keep_the_joint_law(strategy, staged, dtype):
+def test_other_forms_of_the_sweep_keep_the_joint_law(strategy, staged, dtype, clusters):
     # Slopes far out in their tail would take more digits than float32 has.
     prior = PRIOR._replace(slope_spread=0.05) if dtype == np.float32 else PRIOR
-    drawn = Replicates(make_layout(staged), COUNT, 1, strategy, prior)
+    drawn = Replicates(make_layout(staged, clusters), COUNT, 1, strategy, prior)
     test = whole_sweeps(drawn, dtype)
     assert (result := test(prior)).passed, result
     assert test.moved == test.varying

@@ -68,7 +68,9 @@ class CompatibleProblem(Problem):
             return Description(regression)
         extra = self.coding.variables.is_clustered and not self.analysis.sides.random
         model = f"flexible model that holds the {regression}" + ", with random intercepts" * extra
-        return Description(model, method=_METHOD, skips_blind_spots=True)
+        return Description(
+            model, method=_METHOD, skips_blind_spots=True, records_tables=self._records_table
+        )
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:

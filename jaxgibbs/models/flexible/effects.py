@@ -12,6 +12,7 @@ Doucet (2012) do. The likelihood becomes r_x exp(-u sum(r)), that of Poisson cou
 *expected* values u r, and is conjugate.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jax import Array, lax
 
 from jaxgibbs.kernels import forms
 from jaxgibbs.kernels.arrays import once, put, rows_at, sums_by_code, take
-from jaxgibbs.kernels.variates import gamma_at, log, normal_at, positions, uniform_at
+from jaxgibbs.kernels.variates import gamma_at, log, normal_at, positions, split, uniform_at
 from jaxgibbs.models.flexible.records import (
     CLASS,
     CLUSTER,
@@ -35,6 +36,9 @@ from jaxgibbs.models.flexible.records import (
 _PROPOSAL, _ACCEPTANCE, _NOISE, _RECENTRING, _GAMMAS = 0, 2, 3, 5, 6  # streams
 _STEP = 1.2  # of a spread's logarithm
 _LEAST_RATE = 1e-10
+_MANY_CLUSTERS = 4  # times the levels of any other source; worth compiling a draw of their own
+
+_Carry = tuple[Array, Array, Array]  # effects, spreads and the rows' moving evidence
 
 
 class Evidence(NamedTuple):
@@ -58,14 +62,14 @@ def draw_effects(
     parameters: Parameters,
 ) -> tuple[Parameters, Array]:  # fmt: skip
     """Draw every source's effects in turn. Also returns the rows' `moving` evidence after that."""
-    V, L = graph.levels.shape[1], graph.num_logits
-    is_logit = np.arange(evidence.fixed.shape[1]) < L
+    (J, V), U = graph.levels.shape, len(graph.candidates)
+    is_logit = np.arange(evidence.fixed.shape[1]) < graph.num_logits
 
-    def draw(source: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def draw(key: Array, width: int, source: Array, carry: _Carry) -> _Carry:
         effects, spreads, moving = carry
         own = once(lax.dynamic_index_in_dim(codes, source, 1, False))
-        sums = Evidence(*(sums_by_code(x, own, V) for x in (evidence.fixed, moving)))
-        old = lax.dynamic_slice_in_dim(effects, source * V, V)
+        sums = Evidence(*(sums_by_code(x, own, width) for x in (evidence.fixed, moving)))
+        old = lax.dynamic_slice_in_dim(effects, source * V, width)
         drawn = _draw_source(
             key, prior, graph, source, sums, old, effects[0], take(spreads, source)
         )
@@ -76,8 +80,15 @@ def draw_effects(
         return effects, put(spreads, spread, source), moving
 
     start = parameters.effects, parameters.spreads, evidence.moving
-    sources = forms.count(graph.num_sources, len(graph.levels))
-    effects, spreads, moving = forms.repeat(0, sources, draw, start)
+    sources = forms.count(graph.num_sources, J)
+    if V < _MANY_CLUSTERS * U:
+        effects, spreads, moving = forms.repeat(0, sources, partial(draw, key, V), start)
+    else:  # the other sources would be mostly padding at the clusters' width
+        own, rest = split(key, 2)
+        effects, spreads, moving = forms.repeat(
+            0, sources - 1, lambda at, carry: draw(rest, U, at + (at >= CLUSTER), carry),
+            draw(own, V, jnp.int32(CLUSTER), start),
+        )  # fmt: skip
     return parameters._replace(effects=effects, spreads=spreads), moving
 
 
@@ -115,7 +126,7 @@ def _draw_source(
     That is the factor of a logit's expected counts, and the shift of a number's mean, (V, W).
     """
     J, L, dtype = len(graph.levels), graph.num_logits, old.dtype
-    live = take(graph.levels, source)[:, None] & take(graph.feeds, source)
+    live = take(graph.levels, source)[: len(old), None] & take(graph.feeds, source)
     counts, precisions = jnp.split(jnp.where(live, sums.fixed, 0), [L], axis=1)
     exposures = jnp.where(live[:, :L], sums.moving[:, :L] * jnp.exp(-old[:, :L]), 0)
     totals = jnp.where(live[:, L:], sums.moving[:, L:] + precisions * old[:, L:], 0)

@@ -67,7 +67,7 @@ class FlexibleProblem(Problem):
         features = " and ".join(name for name, part in given.items() if part)
         model = "flexible model" + f" with {features}" * bool(features)
         method = _METHOD + _LARGE_METHOD * self.is_sampled
-        return Description(model, method=method, skips_blind_spots=True)
+        return Description(model, method=method, skips_blind_spots=True, records_tables=True)
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:

@@ -61,7 +61,7 @@ class PanelProblem(Problem):
     @property
     def description(self) -> Description:
         kind = "panel" if self.repeats.timeline.subject else "time series"
-        return Description(f"{kind} model", method=_METHOD)
+        return Description(f"{kind} model", method=_METHOD, records_tables=True)
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
