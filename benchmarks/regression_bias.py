@@ -57,8 +57,8 @@ METHODS = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="3 tables instead of 100")
-    count = 3 if parser.parse_args().quick else 100
+    parser.add_argument("--quick", action="store_true", help="3 tables instead of 500")
+    count = 3 if parser.parse_args().quick else 500
     warnings.simplefilter("ignore", jg.DataWarning)
 
     print("| Formula | Term | Truth | Method | Bias (standard error) | 95% intervals that cover |")

@@ -150,9 +150,9 @@ def check_surveys(table):
     assert numbers(table["Complete cases"])[0] < bias[0] - 0.1  # the gaps hide high incomes
 
 
-def check_sweep_costs(counted, on_paper, timed):
-    assert (len(counted), len(on_paper), len(timed)) == (4, 5, 1)
-    predicted, found = numbers(counted["R, predicted"]), numbers(counted["R, in the plan"])
+def check_sweep_costs(counted, on_paper):
+    assert (len(counted), len(on_paper)) == (4, 5)
+    predicted, found = numbers(counted["Rows swept, predicted"]), numbers(counted["Counted"])
     assert (abs(predicted - found) < 4 * np.sqrt(predicted)).all()
 
     def size(cells):

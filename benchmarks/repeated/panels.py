@@ -18,11 +18,13 @@ PANELS = {
     "africa": ("country", ["gdp_pc", "population"], []),
     "world_happiness": ("Country name", [], []),
 }
-# The degree of the trend, whether each subject has its own, and whether there are lags and leads.
+# The degree of the trend, whether each subject has its own, whether there are lags and leads, and
+# the ridge prior as a share of the rows. A ridge steadies Amelia, but blurs close relations.
 SETTINGS = {
-    "trends": (2, True, False),
-    "lags": (2, False, True),
-    "trends and lags": (2, True, True),
+    "trends": (2, True, False, 0.01),
+    "lags": (2, False, True, 0.01),
+    "trends and lags": (2, True, True, 0.01),
+    "lags, no ridge": (2, False, True, 0),
 }
 HEADER = ["Table", "Hidden", "Amelia with", "Our CRPS / its", "Worst column", "Ours, s", "Its, s"]
 M, SHARE, RUN = 20, 0.1, 4
@@ -37,12 +39,12 @@ def hidden_cells(data: pd.DataFrame, columns: list[str], in_runs: bool, seed: in
 
 
 def crps(tables: np.ndarray, truth: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Return each column's mean over its hidden cells, by the unbiased formula for m tables."""
+    """Return each column's mean over its hidden cells, if any, by the unbiased formula."""
     m = len(tables)
     spread = np.tensordot(2 * np.arange(m) - m + 1, np.sort(tables, axis=0), 1) / (m * (m - 1))
-    return np.where(hidden, np.abs(tables - truth).mean(axis=0) - spread, 0).sum(
-        axis=0
-    ) / hidden.sum(axis=0)
+    return (
+        pd.DataFrame(np.abs(tables - truth).mean(axis=0) - spread).where(hidden).mean().to_numpy()
+    )
 
 
 def compare(
@@ -74,12 +76,12 @@ def compare(
                 continue
             tables = stacked.set_axis(data.columns, axis=1)[columns].to_numpy(float)
             found[setting].append([seconds, *crps(tables.reshape(M, len(data), -1), *scored)])
-    ours, start = np.mean(found.pop("ours"), axis=0), [name, "runs" if in_runs else "cells"]
+    ours, start = np.nanmean(found.pop("ours"), axis=0), [name, "runs" if in_runs else "cells"]
     for setting, each in found.items():
         if len(each) < masks:
             yield [*start, setting, "", "", f"{ours[0]:.2f}", f"failed, or over {patience:g}"]
             continue
-        theirs = np.mean(each, axis=0)
+        theirs = np.nanmean(each, axis=0)
         ratios = ours[1:] / theirs[1:]
         figures = np.exp(np.log(ratios).mean()), ratios.max(), ours[0], theirs[0]
         yield [*start, setting, *(f"{x:.2f}" for x in figures)]

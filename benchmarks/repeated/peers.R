@@ -24,14 +24,15 @@ by_mice <- function() {
 }
 
 # The first columns are the subject and the time. The arguments are the degree of the trend, whether
-# each subject has its own, whether lags and leads are used, and the columns to take logarithms of.
+# each subject has its own, whether lags and leads are used, the ridge as a share of the rows, and
+# the columns to take logarithms of.
 by_amelia <- function() {
   measured <- unname(which(colSums(is.na(data)) > 0))
   lagged <- if (as.logical(rest[3])) measured
-  logs <- if (length(rest) > 3) as.integer(rest[-(1:3)])
+  logs <- if (length(rest) > 4) as.integer(rest[-(1:4)])
   found <- amelia(data, m, p2s = 0, cs = 1, ts = 2, polytime = as.integer(rest[1]),
                   intercs = as.logical(rest[2]), lags = lagged, leads = lagged, logs = logs,
-                  empri = 0.01 * nrow(data), incheck = TRUE)
+                  empri = as.numeric(rest[4]) * nrow(data), incheck = TRUE)
   stopifnot(found$code == 1)
   do.call(rbind, found$imputations)
 }
