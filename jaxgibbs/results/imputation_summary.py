@@ -87,7 +87,7 @@ def _numbers(column: Column, values: np.ndarray) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:z.3g}"
 
 
 def _shares(column: Column, seen: np.ndarray, drawn: np.ndarray) -> tuple[str, str]:

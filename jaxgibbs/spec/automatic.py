@@ -93,7 +93,7 @@ def supports_of(spec: Spec) -> dict[int, Support]:
         bounds = checked_bounds(spec.table, column, asked.bounds) if asked.bounds else None
         support = infer_support(values, bounds or (_OPEN if column.clock else None))
         is_count = analysis and analysis.family == "poisson" and column.name in analysis.outcomes
-        if is_count and column.type != "empirical":
+        if is_count and column.type != "empirical" and not (values < 0).any():
             # The regression knows which counts are possible, seen or not.
             ends = bounds or (0.0, np.inf)
             support = Support(ends, (max(ends[0], 0), support.seen[1]), whole=True)

@@ -17,6 +17,7 @@ Fingerprint = tuple[str, np.ndarray]
 """A hash, and (2, k) weighted sums of floats with the sums of their magnitudes."""
 
 _ROUNDING = 1e-11
+_LEAST_SIZE = 1e-3  # a centred column's mean is zero on one processor, and 1e-17 on another
 _MOST_COLUMNS = 2**14
 _BLOCK_CELLS = 2**20
 _GOLDEN = (5**0.5 - 1) / 2
@@ -33,8 +34,10 @@ def differing(first: Mapping[str, Fingerprint], second: Mapping[str, Fingerprint
 
 
 def _same(first: Fingerprint, second: Fingerprint) -> bool:
-    (sums, sizes), other_sums = first[1], second[1][0]
-    return first[0] == second[0] and bool((np.abs(sums - other_sums) <= _ROUNDING * sizes).all())
+    if first[0] != second[0]:
+        return False
+    sums, sizes = np.stack([first[1], second[1]], axis=1)
+    return bool((np.abs(sums[0] - sums[1]) <= _ROUNDING * sizes.max(axis=0)).all())
 
 
 def _fingerprint(value: Any) -> Fingerprint:
@@ -79,4 +82,6 @@ def _column_sums(array: np.ndarray) -> np.ndarray:
         block = np.nan_to_num(rows[start : start + step], posinf=0, neginf=0)
         weights = (1 + np.arange(start, start + len(block)) * _GOLDEN % 1) / (2 * len(rows))
         sums += weights @ block, weights @ np.abs(block)
+    if array.ndim == 1:  # its entries have no others in their column to set a size
+        sums[1] = np.maximum(sums[1], _LEAST_SIZE)
     return sums

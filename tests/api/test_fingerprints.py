@@ -26,6 +26,11 @@ def test_rounding_is_no_change():
     assert not differs(ROWS, np.asfortranarray(ROWS))
 
 
+def test_a_mean_that_is_zero_to_rounding_is_no_change():
+    assert not differs(np.array([0.0, 2.0]), np.array([-3e-17, 2.0]))
+    assert differs(np.array([0.0, 2.0]), np.array([1e-12, 2.0]))
+
+
 @pytest.mark.parametrize(
     "other",
     [

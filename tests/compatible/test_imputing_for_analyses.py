@@ -110,7 +110,7 @@ def test_a_longer_run_a_saved_one_and_a_resumed_one_agree(tmp_path):
         ({"analysis": len}, "it is not text"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::jaxgibbs.DataWarning")
+@pytest.mark.filterwarnings("ignore::jaxgibbs.DataWarning", "error::RuntimeWarning")
 def test_bad_input_is_refused_before_any_sampling(options, message, monkeypatch):
     monkeypatch.setattr("jaxgibbs.models.compatible.problem.CompatibleProblem.sampler", None)
     table = outcomes()
