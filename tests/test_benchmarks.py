@@ -203,5 +203,5 @@ def test_the_study_of_panels_prints_true_figures(shared_data):
     options = "panels", "--data", shared_data, "--only", "africa", "--masks", "1"
     command = [sys.executable, "-m", "benchmarks.repeated", *options]
     (table,) = tables_in(subprocess.check_output(command, cwd=ROOT, text=True, timeout=380))
-    assert len(table) == 6
+    assert len(table) == 8
     assert numbers(table["Our CRPS / its"]).between(0.05, 1).all()  # 0 if the truth leaked

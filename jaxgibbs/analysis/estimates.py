@@ -1,5 +1,6 @@
 """Gather the m analyses' estimates and variances into checked arrays with term names."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxgibbs.analysis.fitted_models import (
 from jaxgibbs.analysis.mixed_models import MixedFit
 from jaxgibbs.errors import ConvergenceWarning, InputError, warn
 from jaxgibbs.phrases import listing
+from jaxgibbs.tables.formula_text import same_term
 
 
 class Estimates(NamedTuple):
@@ -230,3 +232,14 @@ def read_result(result: Any) -> Reading:
         f"The analysis returned a {type(result).__name__}. It must return a statsmodels result, "
         f"a fitted lifelines regression, or a pair (estimates, variances or covariance).{hint}"
     )
+
+
+def find_term(known: pd.Index, term: Any) -> np.ndarray:
+    """Find a term by its name, or all its levels, in all the equations of a model."""
+    if any(found := [name == term for name in known]):
+        return np.array(found)
+    names = [str(name[-1] if isinstance(name, tuple) else name) for name in known]
+    for spellings in (names, [re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names]):
+        if any(found := [same_term(name, term) for name in spellings]):
+            return np.array(found)
+    raise InputError(f"The analysis has no term {term!r}. Its terms are {listing(known, 20)}.")

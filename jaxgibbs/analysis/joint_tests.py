@@ -1,17 +1,15 @@
 """Tests of several terms at once, over m completed tables."""
 
-import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.analysis.estimates import Estimates, from_results, per_imputation
+from jaxgibbs.analysis.estimates import Estimates, find_term, from_results, per_imputation
 from jaxgibbs.analysis.pooling import SMALLEST_SHARE, checked_df
 from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing
-from jaxgibbs.tables.formula_text import same_term
 
 __all__ = ["JointTest", "pool_d1", "pool_d2"]
 
@@ -104,21 +102,10 @@ def _tested(gathered: Estimates, terms: Any, reduced: Iterable[Any] | None) -> n
     else:
         chosen = np.zeros(len(known), dtype=bool)
         for term in terms if pd.api.types.is_list_like(terms) else [terms]:
-            chosen |= _matches(known, term)
+            chosen |= find_term(known, term)
     if not chosen.any():
         raise InputError(f"No term is left to test. Name some of {listing(known)} in `terms`.")
     return np.flatnonzero(chosen)
-
-
-def _matches(known: pd.Index, term: Any) -> np.ndarray:
-    """Find a term by its name, or all its levels, in all the equations of a model."""
-    if any(found := [name == term for name in known]):
-        return np.array(found)
-    names = [str(name[-1] if isinstance(name, tuple) else name) for name in known]
-    for spellings in (names, [re.sub(r"\[[^\]]*\](?=:|$)", "", name) for name in names]):
-        if any(found := [same_term(name, term) for name in spellings]):
-            return np.array(found)
-    raise InputError(f"The model has no term {term!r}. Its terms are {listing(known, 20)}.")
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray:

@@ -310,7 +310,8 @@ class Imputations(CompletedTables[_Fit]):
             deltas: Shifts, added to any `delta` option; or {arm: shifts} for one or two arms, whose
                 every pair is tried. None: nine, within two of the column's standard deviations
                 either way, and for each arm if there are two.
-            term: The estimate to follow. It may be left out if only one is not an intercept.
+            term: The estimate to follow, or a category that has only one. It may be left out if
+                only one is not an intercept.
             rows: A mask of the rows to shift, such as one arm of a trial. None: all.
             null: The value whose place inside or outside the interval is the conclusion.
             prob: The level of the intervals.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxgibbs.analysis.estimates import Estimates
+from jaxgibbs.analysis.estimates import Estimates, find_term
 from jaxgibbs.analysis.pooling import rubin
 from jaxgibbs.errors import InputError
 from jaxgibbs.phrases import listing, printable
@@ -15,7 +15,6 @@ from jaxgibbs.report.tipping_plots import plot_tipping_grid, plot_tipping_point,
 from jaxgibbs.results.completions import Completions
 from jaxgibbs.results.gathering import Gatherer
 from jaxgibbs.results.shifts import Shifts
-from jaxgibbs.tables.formula_text import same_term
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,13 +98,7 @@ def tipping_point(
 
 def _followed_term(gathered: Estimates, term: Hashable | None) -> Hashable:
     terms = gathered.terms
-    if term is None:
-        slopes = list(terms[gathered.slopes]) or list(terms)
-        if len(slopes) > 1:
-            raise InputError(f"The analysis has several terms. Give `term`: {listing(terms, 20)}.")
-        return slopes[0]
-    if term in terms.tolist():
-        return term
-    if not (found := [name for name in terms if same_term(name, term)]):
-        raise InputError(f"The analysis has no term {term!r}. Its terms are {listing(terms, 20)}.")
+    found = list(terms[gathered.slopes if term is None else find_term(terms, term)]) or list(terms)
+    if len(found) > 1:
+        raise InputError(f"The analysis has several terms. Give `term`: {listing(found, 20)}.")
     return found[0]

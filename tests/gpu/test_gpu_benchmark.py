@@ -71,7 +71,9 @@ def test_the_command_for_a_card_runs_on_the_cpu(tmp_path):
     agreement, speeds, scaling = tables_in(page.read_text())
     assert list(agreement["Case"]) == cases
     assert (numbers(agreement.iloc[:2, 1]) < 1e-9).all()
-    assert numbers(agreement.iloc[:2, 2]).between(1e-9, 1e-2).all()
+    small, flexible = numbers(agreement.iloc[:2, 2])
+    assert 1e-9 < small < 1e-2  # so the two runs did differ in their arithmetic
+    assert flexible < 1e-2  # on some processors its two forms agree to the last bit
     assert list(agreement.iloc[2, 1:]) == ["needs formulaic"] * 2
     assert list(speeds["Case"]) == ["small", "flexible"]
     assert (numbers(speeds.iloc[0, 1:]) > 0).all()
