@@ -53,7 +53,8 @@ def fill_numpy(
             _like_cells(array[:, j], fill) if array.dtype == object else fill.values
         )
 
-    is_large = array.size > _BLOCKS_A_TASK * _BLOCK_CELLS
+    # A short column is filled sooner than it is handed to a thread.
+    is_large = len(array) > _BLOCK_CELLS and array.size > _BLOCKS_A_TASK * _BLOCK_CELLS
     list((on_all_cores if is_large else map)(put, list(fills)))
     return result
 
