@@ -15,10 +15,11 @@ import pandas as pd
 
 import jaxgibbs as jg
 from jaxgibbs.io.large.destination import Destination
+from jaxgibbs.spec import samples
 from jaxgibbs.storage.archive import FORMAT_VERSION
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 6, "seed": 1}
-CHECKPOINTS = ("normal", "latent", "streamed", "flexible")
+CHECKPOINTS = ("normal", "latent", "streamed", "flexible", "sampled")
 
 
 def table():
@@ -79,9 +80,15 @@ def checkpointed(name, rows, checkpoint, **options):
         "normal": {"exclude": ["grade"], "stream": False},
         "latent": {"stream": False},
         "flexible": {"stream": False, "model": "flexible"},
+        "sampled": {"model": "flexible"},
         "streamed": {"exclude": ["grade"], "stream": True},
     }
-    return jg.sample(rows, checkpoint=checkpoint, **own[name], **options, **SHORT)
+    options |= {"checkpoint": checkpoint} | own[name] | SHORT
+    if name != "sampled":
+        return jg.sample(rows, **options)
+    # More rows than the chains may hold, so that passes follow them.
+    with mock.patch.multiple(samples, JUDGED_ROWS=60, WARM_UP_ROWS=60, MOST_ROWS_IN_CHAINS=100):
+        return jg.sample(pd.concat([pd.read_csv(rows)] * 5, ignore_index=True), **options)
 
 
 def write_partly(fit, path):
@@ -101,6 +108,8 @@ def main():
         means[f"checkpoint-{name}"] = fit.summary()["mean"].to_dict()
         if name == "streamed":
             write_partly(fit, folder / "out")
+        if name == "sampled":
+            made[name] = fit
     made["without-data"] = jg.sample(table()[["x", "y", "z"]], **SHORT)
     for name, fit in made.items():
         fit.save(folder / f"{name}.jg", include_data=name != "without-data")

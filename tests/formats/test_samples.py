@@ -52,7 +52,12 @@ def test_a_fit_without_data_fills_new_rows(folder):
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    [(x, name) for x in FOLDERS for name in CHECKPOINTS if (x.name, name) != ("v1", "flexible")],
+    [
+        (x, name)
+        for x in FOLDERS
+        for name in CHECKPOINTS
+        if (x.name, name) not in (("v1", "flexible"), ("v1", "sampled"))
+    ],
     ids=lambda part: getattr(part, "name", part),
 )
 def test_checkpoints_resume(folder, name, tmp_path):
@@ -62,6 +67,17 @@ def test_checkpoints_resume(folder, name, tmp_path):
         checkpointed(name, rows, saved)
     fit = checkpointed(name, rows, saved, resume=True)
     assert_draws_are_those_saved(fit, folder / f"checkpoint-{name}")
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=label)
+def test_saved_passes_are_not_made_again(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxgibbs.streaming.refining.Pass", None)
+    saved = shutil.copytree(folder / "checkpoint-sampled", tmp_path / "run")
+    rows = shutil.copy(folder / "rows.csv", tmp_path)
+    resumed = checkpointed("sampled", rows, saved, resume=True)
+    pd.testing.assert_frame_equal(
+        resumed.impute(1, seed=1)[0], jg.load(folder / "sampled.jg").impute(1, seed=1)[0]
+    )
 
 
 def test_a_checkpoint_of_the_normal_model_resumes_where_the_model_is_now_chosen(tmp_path):
