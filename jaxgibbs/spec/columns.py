@@ -34,6 +34,7 @@ Role = Literal[
 ]
 
 OPEN = (-np.inf, np.inf)
+CENSORED = "censored where missing"  # in a remark, which every saved fit keeps
 _PAIRS = {"bounds": "(0, None)", "censored": "(None, 5)"}
 ROLES_IN_WORDS = {
     "covariates": "a covariate",
@@ -68,7 +69,7 @@ class ColumnSpec:
         phrases = (
             self.bounds and _bounded(*self.bounds),
             self.transform and f"modelled on the {self.transform} scale",
-            self.censored is not None and "censored where missing",
+            self.censored is not None and CENSORED,
             self.applies and f"imputed only where {self.applies.text}",
             self.block and f"imputed as one category with {', '.join(self.block[1:])}",
             ROLES_IN_WORDS.get(self.role),

@@ -201,6 +201,13 @@ RULES = (
         DataWarning,
     ),
     Rule(
+        "new rows",
+        ("censored",),
+        "{1} belongs to the fitted rows, so gaps in {0} are filled as ordinary ones. If those are "
+        "censored too, impute all the rows together.",
+        DataWarning,
+    ),
+    Rule(
         "streamed new rows",
         ("survey",),
         "New rows cannot be streamed through a fit that has skip rules, one-hot blocks or a "

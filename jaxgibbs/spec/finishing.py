@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgibbs.errors import InputError
 from jaxgibbs.options import ModelOptions
 from jaxgibbs.phrases import listing
-from jaxgibbs.spec.columns import ColumnSpec, by_position
+from jaxgibbs.spec.columns import CENSORED, ColumnSpec, by_position
 from jaxgibbs.spec.combinations import Traits, check_combinations
 from jaxgibbs.spec.derived import in_dependency_order
 from jaxgibbs.tables import (
@@ -84,7 +84,9 @@ class Finishing:
         """Name its steps, for `check_combinations`."""
         masked = self.keep_missing is not None and not self.kept_kinds
         mask = {"keep_missing by row": "The mask `keep_missing`"} if masked else {}
-        return delta_traits(self.delta) | mask
+        censored = [name for name, remark in self.remarks.items() if CENSORED in remark]
+        intervals = {"censored": f"The censoring of {listing(censored)}"} if censored else {}
+        return delta_traits(self.delta) | mask | intervals
 
     def remark(self, name: str) -> str | None:
         """Say what the options asked of a column, and what was chosen for it."""

@@ -98,6 +98,16 @@ def test_censoring_gives_the_tobit_estimate_and_draws_far_in_the_tail():
     assert 0.02 < np.mean(-12 - drawn[:, 1]) < 0.1  # about variance / distance
 
 
+@pytest.mark.parametrize("include_data", [True, False])
+def test_new_rows_are_told_that_their_gaps_are_not_censored(tmp_path, include_data):
+    x, z, _ = copula(200, 5)
+    data = pd.DataFrame({"x": x, "y": np.where(z < -1, np.nan, z)})
+    jg.sample(data, censored={"y": (None, -1)}, **RUN).save(tmp_path / "fit.jg", include_data)
+    with pytest.warns(jg.DataWarning, match="censoring of 'y' belongs to the fitted rows"):
+        new = jg.load(tmp_path / "fit.jg").impute(1, data[:100], seed=1)[0]
+    assert new["y"][data["y"].isna()].max() > -1
+
+
 def test_a_margin_makes_room_for_censored_cells():
     y = stats.expon.ppf(np.linspace(0, 1, 2001)[1:-1])
     ends = np.random.default_rng(0).exponential(2, len(y))
