@@ -166,13 +166,13 @@ class _FirstPass:
         due = time.monotonic() + self.options.checkpoint_every
         with Progress(self.options.progress, table.unit) as progress:
             try:
-                progress.update("Surveying", done, total)
+                progress.update("Reading", done, total)
                 for weight, found in zip(
                     table.weights[start:], self.run(survey_piece, tasks), strict=True
                 ):
                     self.survey, done = self.survey.followed_by(found, reader, head), done + weight
                     self._check_size(done / total)
-                    progress.update("Surveying", done, total)
+                    progress.update("Reading", done, total)
                     if time.monotonic() >= due:
                         self._save()
                         due = time.monotonic() + self.options.checkpoint_every

@@ -99,7 +99,7 @@ def test_ctrl_c_keeps_the_draws_made_so_far(cli, path, tmp_path):
     assert not checkpoint.exists()
 
 
-@pytest.mark.parametrize("stage", ["Surveying", "Sampling", "Imputing"])
+@pytest.mark.parametrize("stage", ["Reading", "Sampling", "Imputing"])
 def test_ctrl_c_saves_though_no_checkpoint_is_due(monkeypatch, path, tmp_path, stage):
     def interrupt(_, label, done, total, at_least=False):
         if label.startswith(stage) and done:
@@ -116,7 +116,7 @@ def test_ctrl_c_saves_though_no_checkpoint_is_due(monkeypatch, path, tmp_path, s
             impute("out", checkpoint=tmp_path / "run")
     signal.signal(signal.SIGINT, handler)
     rows = sum(saved(tmp_path / "run" / "plan.zip")["survey"]["piece_rows"])
-    assert rows == (1000 if stage == "Surveying" else ROWS)
+    assert rows == (1000 if stage == "Reading" else ROWS)
     if stage == "Sampling":
         kept = saved(tmp_path / "run" / "chains.zip").draws["Sigma"]
         np.testing.assert_array_equal(kept, stopped.value.fit.draws["Sigma"])

@@ -126,7 +126,7 @@ def test_the_command_streams_a_folder(cli, in_memory, tmp_path):
     flags = ["--memory", "1MB", "--progress", "--delta", "a=10", *FLAGS]
     status, _, err = cli("impute", tmp_path / "in", "-o", out, "-m", "3", *flags)
     assert status == 0, err
-    assert all(text in err for text in ("Surveying", "Imputing", "6,000 rows"))
+    assert all(text in err for text in ("Reading", "Imputing", "6,000 rows"))
     assert "Left missing: note." in err
     expected = in_memory.stacked()
     expected["a"] += 10 * np.tile(frame["a"].isna(), 3)

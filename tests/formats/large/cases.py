@@ -102,7 +102,7 @@ STOPS = {
     "normal-automatic-warming": Stop("normal", "Warming up", 50, AUTOMATIC),
     "normal-automatic-sampling": Stop("normal", "Sampling", 9, AUTOMATIC),
     "moments": Stop("moments", "Sampling", 199, {"num_samples": 200}),
-    "streamed-planning": Stop("streamed", "Surveying", 3),
+    "streamed-planning": Stop("streamed", "Reading", 3),
     "streamed-sampling": Stop("streamed", "Sampling", 3),
     "transformed": Stop("transformed", "Sampling", 3),
     "latent-warming": Stop("latent", "Warming up", 399),
