@@ -104,6 +104,7 @@ def _as_keys(value: Any) -> str | None:
 _FLAG = _Kind("True or False", _is_flag, _as_flag)
 _COLUMNS = _Kind("a column, or a list of columns", _is_columns, _as_keys)
 _NUMBER = _Kind("a number", _is_number)
+_TEXT = _Kind("a string", _of(str | None))
 _DICTS = {
     "bounds": "{'age': (0, None)}",
     "censored": "{'lead': (lower, upper)}",
@@ -138,6 +139,11 @@ _KINDS = {
     "name": _Kind("text", _of(Hashable)),
     "path": _Kind("a path", _of(str | os.PathLike)),
     "folder": _Kind("a path", _of(str | os.PathLike | None), _as_nothing),
+    **dict.fromkeys(["row_names", "keep_blank_rows", "keep_spaces", "labels"], _FLAG),
+    **dict.fromkeys(["format", "encoding", "sep", "decimal", "thousands"], _TEXT),
+    **dict.fromkeys(["skip", "skip_footer"], _Kind("a whole number of rows", _of(Integral | None))),
+    "sheet": _Kind("one name or number", _of(Hashable)),
+    "max_megabytes": _Kind("a number", _of(Real | None)),
 }
 
 
@@ -168,7 +174,7 @@ def checks_kinds(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
     return checked
 
 
-def _check_fields(record: Any) -> None:
+def check_fields(record: Any) -> None:
     """Settle the fields too, so that a copy of the record does not warn again."""
     ignored = check_kinds(vars(record))
     for name, value in vars(record).items():
@@ -203,7 +209,7 @@ class RunOptions:
     start: str | None = None
 
     def __post_init__(self) -> None:
-        _check_fields(self)
+        check_fields(self)
         self._check_scaling()
         check_choice("start", self.start, ("mode", None))
         checked = {
@@ -302,7 +308,7 @@ class ModelOptions:
     psu: Hashable | None = None
 
     def __post_init__(self) -> None:
-        _check_fields(self)
+        check_fields(self)
         check_choice("model", self.model, (*MODELS, None))
         check_choice("family", self.family, (*FAMILIES, None))
         for name, (other, remedy) in _COMPANIONS.items():
@@ -342,6 +348,11 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"`{name}` is {value!r}. Give a whole number, {least} or more.")
     return int(value)
+
+
+def count_or_flag(name: str, value: Any, least: int) -> int:
+    """As `whole_number`, for the calls that were released taking True for 1."""
+    return whole_number(name, int(value) if isinstance(value, bool) else value, least)
 
 
 def share(name: str, value: Any) -> float:

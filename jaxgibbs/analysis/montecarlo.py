@@ -14,7 +14,7 @@ from jax import Array, lax, random
 
 from jaxgibbs.errors import InputError
 from jaxgibbs.forking import refuse_if_forked
-from jaxgibbs.options import whole_number
+from jaxgibbs.options import count_or_flag
 
 __all__ = ["Accepted", "Resampled", "Weighted", "importance", "rejection", "sir"]
 
@@ -72,8 +72,8 @@ def rejection(
 
     Each round makes num_samples proposals, until that many are accepted.
     """
-    whole_number("num_samples", num_samples, 1)
-    whole_number("max_rounds", max_rounds, 1)
+    count_or_flag("num_samples", num_samples, 1)
+    count_or_flag("max_rounds", max_rounds, 1)
 
     def propose(round_number: Array | int) -> tuple[Array, Array, Array]:
         key_draw, key_accept = random.split(random.fold_in(key, round_number))
@@ -122,7 +122,7 @@ def importance(
     key: Array, log_density: LogDensity, proposal: Proposal, num_samples: int
 ) -> Weighted:
     """Draw x ~ q, and weight each in proportion to f(x) / q(x)."""
-    whole_number("num_samples", num_samples, 1)
+    count_or_flag("num_samples", num_samples, 1)
     draws, log_ratio = _propose(key, log_density, proposal, num_samples)
     log_total = jax.nn.logsumexp(log_ratio)
     ok = _require(log_total < jnp.inf, lambda: _NOT_A_NUMBER)
@@ -143,9 +143,9 @@ def sir(
     num_proposals: int | None = None,
 ) -> Resampled:
     """Pick from importance draws by weight, with replacement; by default from 20 times as many."""
-    whole_number("num_samples", num_samples, 1)
+    count_or_flag("num_samples", num_samples, 1)
     num_proposals = 20 * num_samples if num_proposals is None else num_proposals
-    whole_number("num_proposals", num_proposals, 1)
+    count_or_flag("num_proposals", num_proposals, 1)
     key_draw, key_pick = random.split(key)
     pool = importance(key_draw, log_density, proposal, num_proposals)
     picks = random.choice(key_pick, num_proposals, (num_samples,), p=pool.weights)

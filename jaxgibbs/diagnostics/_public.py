@@ -7,7 +7,7 @@ import numpy as np
 from jaxgibbs.diagnostics import _autocovariance, _statistics
 from jaxgibbs.diagnostics._dispatch import Array, as_draws, namespace, per_parameter
 from jaxgibbs.errors import InputError
-from jaxgibbs.options import check_choice, checks_kinds, share, whole_number
+from jaxgibbs.options import check_choice, checks_kinds, count_or_flag, share
 
 _MCSE_METHODS = {"time-series": _statistics.time_series_mcse, "naive": _statistics.naive_mcse}
 
@@ -41,7 +41,7 @@ def nested_rhat(x: Array, num_superchains: int) -> Array:
     B the variance of the groups' means and W the mean variance within a group. With M chains in
     a group and one draw of each, converged chains give about sqrt(1 + 1 / M)."""
     x = as_draws(x)
-    whole_number("num_superchains", num_superchains, 2)
+    count_or_flag("num_superchains", num_superchains, 2)
     if x.ndim >= 2 and len(x) % num_superchains:
         raise InputError(
             f"{len(x)} chains do not form {num_superchains} equal superchains. "
@@ -100,7 +100,7 @@ def autocorrelation(x: Array, max_lag: int | None = None) -> Array:
     x = as_draws(x)
     lags = x.shape[1] if x.ndim >= 2 else 0
     if max_lag is not None:
-        whole_number("max_lag", max_lag, 0)
+        count_or_flag("max_lag", max_lag, 0)
         lags = min(lags, int(max_lag) + 1)
     result = per_parameter(_autocovariance.autocorrelation, x, lags)
     return namespace(result).moveaxis(result, (-2, -1), (0, 1))

@@ -2,8 +2,6 @@
 
 from dataclasses import fields
 
-import numpy as np
-
 from jaxgibbs.io.formats import FORMATS, TEXT_FORMATS
 from jaxgibbs.io.read_options import ReadOptions
 
@@ -18,12 +16,11 @@ _APPLIES_TO = {
     "sheet": (*_SHEETS, "rds", "rda"),
     "labels": ("dta", "sav", "rds", "rda"),
 }
-_SWITCHES = ("row_names", "keep_blank_rows", "keep_spaces", "labels")
 _OFF_FLAGS = {"keep_blank_rows": "--drop-blank-rows"}
 
 
 def option_warnings(options: ReadOptions, format: str) -> list[str]:
-    """Name the options that were given in vain, or with a value that is easily misread."""
+    """Name the options that were given in vain."""
     given = {
         field.name: value
         for field in fields(options)
@@ -35,10 +32,6 @@ def option_warnings(options: ReadOptions, format: str) -> list[str]:
         "is the file you meant."
         for name, value in given.items()
         if format not in _APPLIES_TO.get(name, FORMATS)
-    ] + [
-        f"`{name}` is {value!r}, which was taken as {bool(value)}. Give True or False."
-        for name, value in given.items()
-        if name in _SWITCHES and not isinstance(value, bool | np.bool_)
     ]
 
 

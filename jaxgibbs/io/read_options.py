@@ -1,21 +1,11 @@
 """The options that say how to read a file."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any
 
 from jaxgibbs.errors import InputError
-
-_KINDS: dict[str, tuple[Any, str]] = {
-    **dict.fromkeys(("format", "encoding", "sep", "decimal", "thousands"), (str, "a string")),
-    **dict.fromkeys(("skip", "skip_footer"), (Integral, "a whole number of rows")),
-    **dict.fromkeys(
-        ("row_names", "keep_blank_rows", "keep_spaces", "labels"), (Hashable, "True or False")
-    ),
-    "sheet": (Hashable, "one name or number"),
-    "max_megabytes": (Real, "a number"),
-}
+from jaxgibbs.options import check_fields
 
 
 @dataclass(frozen=True)
@@ -54,9 +44,7 @@ class ReadOptions:
         return cls(_strings(na_values), _strings(not_na), _strings(text), **others)
 
     def __post_init__(self) -> None:
-        for name, (kind, wanted) in _KINDS.items():
-            if (value := getattr(self, name)) is not None and not isinstance(value, kind):
-                raise InputError(f"`{name}` is {value!r}. Give {wanted}.")
+        check_fields(self)
         if self.header is not None and not isinstance(self.header, bool):
             raise InputError("header must be True or False. To pass over title rows, use skip.")
         if self.decimal not in (None, ".", ","):

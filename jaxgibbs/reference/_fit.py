@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgibbs.errors import InputError, NumericalError
-from jaxgibbs.options import whole_number
+from jaxgibbs.options import count_or_flag
 from jaxgibbs.priors import Prior
 from jaxgibbs.reference._problem import Problem, as_matrix, find_patterns, prepare
 from jaxgibbs.reference._sweep import State, draw_missing, init, sweep
@@ -22,7 +22,7 @@ class ReferenceFit:
     def impute(self, m: int = 20, seed: int | None = None) -> np.ndarray:
         """Return m completed matrices (m, rows, columns), from evenly spaced draws."""
         theta, sigma = (np.concatenate(self.draws[name]) for name in ("theta", "Sigma"))
-        whole_number("m", m, 1)
+        count_or_flag("m", m, 1)
         if m > len(theta):
             raise InputError(
                 f"m={m} imputations need as many draws, but there are {len(theta)}. "
@@ -48,10 +48,10 @@ def sample(
 
     Each chain makes num_warmup + num_samples * thinning sweeps. Convergence is not checked.
     """
-    whole_number("num_chains", num_chains, 1)
-    whole_number("num_warmup", num_warmup, 0)
-    whole_number("num_samples", num_samples, 1)
-    whole_number("thinning", thinning, 1)
+    count_or_flag("num_chains", num_chains, 1)
+    count_or_flag("num_warmup", num_warmup, 0)
+    count_or_flag("num_samples", num_samples, 1)
+    count_or_flag("thinning", thinning, 1)
     matrix = as_matrix(matrix)
     problem = prepare(matrix, prior)
     try:

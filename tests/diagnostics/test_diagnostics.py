@@ -144,6 +144,10 @@ def test_infinite_draws_have_ranks():
     assert np.isnan(dg.mcse(infinite))
 
 
+def test_true_still_counts_as_one():
+    assert dg.autocorrelation(np.arange(8.0)[None], max_lag=True).shape == (1, 2)
+
+
 def test_shapes():
     x = np.random.default_rng(0).normal(size=(2, 9, 3, 4))
     assert_allclose(dg.rhat(x)[1, 2], dg.rhat(x[:, :, 1, 2].tolist()))

@@ -198,7 +198,8 @@ def test_an_option_of_the_wrong_type_is_named(options):
 
 
 def test_other_slips_in_options_are_named(read):
-    assert "taken as True" in read("a,b\n1,2\n", keep_spaces="no").warnings[0]
+    with pytest.warns(jg.DataWarning, match="`keep_spaces` is 'no'. It counts as True"):
+        assert read("a,b\n x,2\n", keep_spaces="no").frame["a"][0] == " x"
     with pytest.raises(jg.InputError, match="'delimiter' is no option"):
         StreamOptions(read_options={"delimiter": ";"})
     with pytest.raises(jg.InputError, match="Give a dict"):
