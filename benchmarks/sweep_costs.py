@@ -1,4 +1,4 @@
-"""Check the cost model of docs/scaling.md against real plans, and carry it further.
+"""Check the cost model of docs/sampler-speed.md against real plans, and carry it further.
 
     python benchmarks/sweep_costs.py
 

@@ -12,6 +12,8 @@ import pytest
 import jaxgibbs as jg
 from tests.public_surface import breaks, broken, parsed, recorded, surface
 
+DOCS = Path(__file__).parents[1] / "docs"
+
 
 def shown_as_code(text):
     """Return the names in a page's code blocks, less their comments, and between its backticks."""
@@ -21,21 +23,25 @@ def shown_as_code(text):
     return set(re.findall(r"(?<![\w-])--?[a-z][\w-]*|\w+", code))
 
 
-def public_words():
+def commands_and_flags():
     for name, given in surface().items():
-        if not name.startswith("options."):
+        if name.startswith("command"):
             yield name.rpartition(".")[2] if name != "command" else "jaxgibbs"
-        if not name.startswith("option."):
-            named = [each.partition(":")[0] for each in parsed(given)[1]]
-            yield from (each for each in named if each[0] == "-" or not name.startswith("command"))
+            yield from (each.partition(":")[0] for each in parsed(given)[1] if each[0] == "-")
 
 
-def test_the_manual_shows_every_public_name_argument_and_flag_as_code():
+def test_the_manual_shows_every_public_name_command_and_flag_as_code():
     assert {*jg._HOMES, *jg._MODULES} - set(jg.__all__) == {"conjugate", "numpyro"}
+    shown = set().union(*(shown_as_code(page.read_text()) for page in DOCS.glob("**/*.md")))
+    assert sorted({*jg.__all__, *commands_and_flags()} - shown) == []
+
+
+def test_the_reference_lists_every_public_name():
+    """It then shows their arguments and members too."""
     assert all(getattr(jg, name).__doc__ for name in jg.__all__)
-    pages = Path(__file__).parents[1].glob("docs/**/*.md")
-    shown = set().union(*(shown_as_code(page.read_text()) for page in pages))
-    assert sorted({*jg.__all__, *public_words()} - shown) == []
+    text = "".join(page.read_text() for page in DOCS.glob("reference/*.rst"))
+    listed = set(re.findall(r"^\.\. auto\w+:: (?:jaxgibbs\.)?(\w+)", text, re.MULTILINE))
+    assert sorted({*jg._HOMES, *jg._MODULES} - listed) == []
 
 
 @pytest.mark.parametrize("line", [name for name in recorded() if name.startswith("options.")])
@@ -50,7 +56,7 @@ def test_every_option_is_typed_and_shows_in_help(line):
 
 
 def test_the_table_of_combinations_is_current():
-    script = runpy.run_path(str(Path(__file__).parents[1] / "docs/write_combinations.py"))
+    script = runpy.run_path(str(DOCS / "write_combinations.py"))
     assert script["PAGE"].read_text() == script["text"](), "python docs/write_combinations.py"
 
 

@@ -52,7 +52,7 @@ class Fit:
     def converged(self) -> bool:
         """Whether every recorded value has bulk ESS at least 100 and R-hat at most 1.05.
 
-        The flexible model runs many short chains, and has its own limits (docs/automatic.md).
+        The flexible model runs many short chains, and has its own limits (docs/methods.md).
         """
         return self._posterior.converged
 

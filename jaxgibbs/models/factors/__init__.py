@@ -1,1 +1,1 @@
-"""The factor model, for wide tables: Sigma = L L' + D (docs/wide-tables.md)."""
+"""The factor model, for wide tables: Sigma = L L' + D (docs/methods.md)."""

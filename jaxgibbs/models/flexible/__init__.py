@@ -1,1 +1,1 @@
-"""The flexible model: a chain of regressions, with hidden classes (docs/automatic.md)."""
+"""The flexible model: a chain of regressions, with hidden classes (docs/methods.md)."""
