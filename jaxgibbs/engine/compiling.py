@@ -66,7 +66,7 @@ class Program:
             return self._compiled
         with self._lock, numerics():
             if self._compiled is None:
-                self._compiled = self._lowered.compile(self._options)
+                self._compiled = compile_with(self._lowered, self._options)
                 if self._path is not None:
                     program_cache.store(self._path, self._compiled, (self.outputs, self.runs_alone))
         return self._compiled
@@ -93,6 +93,17 @@ class Program:
                 return compiled(*arguments)
             with _ALONE:
                 return jax.block_until_ready(compiled(*arguments))
+
+
+def compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with those options that this XLA has. They only tune, and its releases drop some."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {x: options[x] for x in options if f"compile option: '{x}'" not in str(error)}
+        if known == options:
+            raise
+    return compile_with(lowered, known)
 
 
 def _plain_shape(leaf: Any) -> jax.ShapeDtypeStruct:
