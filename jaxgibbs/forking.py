@@ -8,7 +8,11 @@ import sys
 import traceback
 from typing import Any
 
-_COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+# Lowering comes first, and can already wait for a thread that the fork left behind.
+_COMPILE_EVENTS = (
+    "/jax/core/compile/jaxpr_to_mlir_module_duration",
+    "/jax/core/compile/backend_compile_duration",
+)
 
 _jax_had_started = _inherited_jax = False
 
@@ -44,7 +48,7 @@ def _in_child() -> None:
 
 def _refuse_our_compilations(event: str, *_: Any, **__: Any) -> None:
     """Cover the functions that call JAX without the engine, and leave the user's own code alone."""
-    if event == _COMPILE_EVENT:
+    if event in _COMPILE_EVENTS:
         modules = {frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)}
         if any(name.startswith("jaxgibbs.") for name in modules - {__name__}):
             refuse_if_forked()
