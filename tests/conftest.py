@@ -16,7 +16,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 QUICK_COMPILING = (
     "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
     "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
-)
+).split()
 
 
 @pytest.fixture(scope="session")
@@ -58,11 +58,12 @@ def strategy(request):
 
 
 def compile_quickly():
-    """Halve the time of compiling, which is most of a test's, unless this XLA lacks a flag."""
-    flags = {"XLA_FLAGS": f"{QUICK_COMPILING} {os.environ.get('XLA_FLAGS', '')}"}
+    """Halve the time of compiling, which is most of a test's, by the flags that this XLA has."""
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    if not subprocess.run(trial, env=os.environ | flags, capture_output=True).returncode:
-        os.environ.update(flags)
+    asked = os.environ | {"XLA_FLAGS": " ".join(QUICK_COMPILING)}
+    complaint = subprocess.run(trial, env=asked, capture_output=True, text=True).stderr
+    known = [flag for flag in QUICK_COMPILING if flag not in complaint]
+    os.environ["XLA_FLAGS"] = " ".join([*known, os.environ.get("XLA_FLAGS", "")])
 
 
 def pytest_configure(config):
