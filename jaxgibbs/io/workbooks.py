@@ -22,11 +22,13 @@ def read_workbook(data: bytes, format: str, options: ReadOptions, log: Log) -> S
     if format == "xlsx":
         _check_extent(data, options)
         _report_stale_formulas(data, log)
-    sheet = _chosen_sheet(data, options, log)
+    shows_merges = format != "ods"  # calamine cannot read that format's
+    sheet = _chosen_sheet(data, shows_merges, options, log)
     rows = sheet.to_python(skip_empty_area=False)
     head = [list(map(_spelled, row)) for row in rows[: HEAD_ROWS + (options.skip or 0)]]
     layout = find_layout(head, options, log)
-    _report_merged_cells(sheet, rows, layout.first_row, log)
+    if shows_merges:
+        _report_merged_cells(sheet, rows, layout.first_row, log)
     body = rows[layout.first_row :]
     columns = [_column([row[j] for row in body]) for j in range(layout.width)]
     return build_source(layout, columns, format, options, log, sep=None)
@@ -60,7 +62,7 @@ def _report_stale_formulas(data: bytes, log: Log) -> None:
 def _report_merged_cells(sheet: Any, rows: list[list[Any]], first_row: int, log: Log) -> None:
     merged = [
         top
-        for (top, left), (bottom, _) in sheet.merged_cell_ranges or ()
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges
         if first_row <= top < min(bottom, len(rows)) and rows[top][left : left + 1] != [""]
     ]
     if merged:
@@ -70,14 +72,14 @@ def _report_merged_cells(sheet: Any, rows: list[list[Any]], first_row: int, log:
         )
 
 
-def _chosen_sheet(data: bytes, options: ReadOptions, log: Log) -> Any:
+def _chosen_sheet(data: bytes, with_merges: bool, options: ReadOptions, log: Log) -> Any:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-    likely = (name for name in shown if _holds_table(book.get_sheet_by_name(name)))
+    likely = (x for x in shown if _holds_table(book.get_sheet_by_name(x, load_merged_cells=False)))
     name = choose_sheet(book.sheet_names, shown, likely, options, log)
-    return book.get_sheet_by_name(name)
+    return book.get_sheet_by_name(name, load_merged_cells=with_merges)
 
 
 def _holds_table(sheet: Any) -> bool:

@@ -16,8 +16,9 @@ _MOST_GROWTH, _REGULAR_SHARE = 20, 0.5
 def regular_times(timeline: Timeline, times: np.ndarray) -> np.ndarray:
     """Fill the holes in distinct, rising `times` that mostly go in equal steps."""
     clock, dates = timeline.time.clock, np.floor(times).astype("M8[D]")
-    for lead in (0, 1) if clock and clock.kind in ("date", "datetime") else ():
-        months = (dates + lead).astype("M8[M]")  # 1 for the ends of months
+    for days in (0, 1) if clock and clock.kind in ("date", "datetime") else ():
+        lead = np.timedelta64(days, "D")  # 1 for the ends of months
+        months = (dates + lead).astype("M8[M]")
         if (months == dates + lead).all() and not (times % 1).any():
             grid = _on_steps(months.astype(float)).astype(int).astype("M8[M]")
             return (grid.astype("M8[D]") - lead).astype(float)
