@@ -72,7 +72,11 @@ CPU = Strategy(
         ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,cse_barrier_expander"),
         ("xla_cpu_prefer_vector_width", 512),  # the default is 256; narrower processors ignore it
     ),
-    hasty_options=(("xla_cpu_use_fusion_emitters", False),),
+    hasty_options=(
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 1),
+        ("xla_llvm_disable_expensive_passes", True),
+    ),
 )
 
 # Tiles are as large as memory allows, as each costs the same number of launches.
