@@ -13,10 +13,12 @@ settings.load_profile("seeded")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-QUICK_COMPILING = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
-).split()
+QUICK_COMPILING = [
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_optimization_level=1",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_llvm_disable_expensive_passes=true",
+]
 
 
 @pytest.fixture(scope="session")
