@@ -86,9 +86,10 @@ def checkpointed(name, rows, checkpoint, **options):
     options |= {"checkpoint": checkpoint} | own[name] | SHORT
     if name != "sampled":
         return jg.sample(rows, **options)
+    table = pd.read_csv(rows, engine="pyarrow")  # pandas 2's own parser misreads last digits
     # More rows than the chains may hold, so that passes follow them.
     with mock.patch.multiple(samples, JUDGED_ROWS=60, WARM_UP_ROWS=60, MOST_ROWS_IN_CHAINS=100):
-        return jg.sample(pd.concat([pd.read_csv(rows)] * 5, ignore_index=True), **options)
+        return jg.sample(pd.concat([table] * 5, ignore_index=True), **options)
 
 
 def write_partly(fit, path):
