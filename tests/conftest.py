@@ -76,6 +76,9 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     os.environ["JAXGIBBS_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        # ArviZ's first import of a day writes a file, and fails if two workers do so at once.
+        subprocess.run([sys.executable, "-c", "import arviz"], capture_output=True)
     # The slow tests compile as users do.
     if config.option.markexpr == "not slow" and not hasattr(config, "workerinput"):
         compile_quickly()
