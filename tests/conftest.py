@@ -13,13 +13,6 @@ settings.load_profile("seeded")
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-QUICK_COMPILING = [
-    "--xla_cpu_use_fusion_emitters=false",
-    "--xla_backend_optimization_level=1",
-    "--xla_cpu_parallel_codegen_split_count=1",
-    "--xla_llvm_disable_expensive_passes=true",
-]
-
 
 @pytest.fixture(scope="session")
 def shared_data():
@@ -61,10 +54,14 @@ def strategy(request):
 
 def compile_quickly():
     """Halve the time of compiling, which is most of a test's, by the flags that this XLA has."""
+    from jaxgibbs.strategy import CPU
+
+    options = *CPU.hasty_options, ("xla_cpu_parallel_codegen_split_count", 1)
+    flags = [f"--{name}={value}".lower() for name, value in options]
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    asked = os.environ | {"XLA_FLAGS": " ".join(QUICK_COMPILING)}
+    asked = os.environ | {"XLA_FLAGS": " ".join(flags)}
     complaint = subprocess.run(trial, env=asked, capture_output=True, text=True).stderr
-    known = [flag for flag in QUICK_COMPILING if flag not in complaint]
+    known = [flag for flag in flags if flag not in complaint]
     os.environ["XLA_FLAGS"] = " ".join([*known, os.environ.get("XLA_FLAGS", "")])
 
 
@@ -76,9 +73,11 @@ def pytest_configure(config):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     os.environ["JAXGIBBS_CACHE_DIR"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
-    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput"):
+        return
+    if config.getoption("numprocesses", None):
         # ArviZ's first import of a day writes a file, and fails if two workers do so at once.
         subprocess.run([sys.executable, "-c", "import arviz"], capture_output=True)
     # The slow tests compile as users do.
-    if config.option.markexpr == "not slow" and not hasattr(config, "workerinput"):
+    if config.option.markexpr == "not slow":
         compile_quickly()
