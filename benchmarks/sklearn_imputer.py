@@ -48,7 +48,7 @@ def main() -> None:
     print(f"{workload.rows:,} x {workload.columns}, {workload.missing:.0%} missing\n")
     print(
         "| Imputer | RMSE of each table | First fit_transform (s) | Later ones (s) | "
-        f"transform of {NEW_ROWS:,} new rows (s) |\n|---|---|---|---|---|"
+        f"transform of {NEW_ROWS:,} new rows (s) | Again (s) |\n|---|---|---|---|---|---|"
     )
 
     def error(filled: np.ndarray, seed: int) -> str:
@@ -63,10 +63,11 @@ def main() -> None:
             filled, seconds = timed(imputer.fit_transform, workload.matrix(seed))
             errors.append(error(filled, seed))
             times.append(seconds)
-        later, new = np.median(times[1:]), timed(imputer.transform, new_rows)[1]
-        print(f"| {name} | {', '.join(errors)} | {times[0]:.2f} | {later:.2f} | {new:.3f} |")
+        new = " | ".join(f"{timed(imputer.transform, new_rows)[1]:.3f}" for _ in range(2))
+        later = np.median(times[1:])
+        print(f"| {name} | {', '.join(errors)} | {times[0]:.2f} | {later:.2f} | {new} |")
     floor = (error(best_possible(workload.matrix(seed)), seed) for seed in seeds)
-    print(f"| True parameters | {', '.join(floor)} | | | |")
+    print(f"| True parameters | {', '.join(floor)} | | | | |")
 
 
 if __name__ == "__main__":
