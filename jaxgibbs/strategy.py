@@ -95,8 +95,12 @@ ACCELERATOR = Strategy(
     group_chains=UNLIMITED,
     free_bytes=2**36,  # assumed of a device that does not say
     library_deadlocks=False,
-    # Triton's products gain nothing at the highest precision, and fail to compile for some shapes.
-    compiler_options=(("xla_gpu_enable_triton_gemm", False),),
+    compiler_options=(
+        # Triton's products gain nothing at the highest precision, and some fail to compile.
+        ("xla_gpu_enable_triton_gemm", False),
+        # Timing rival kernels costs seconds and saves little, and could pick others in each run.
+        ("xla_gpu_autotune_level", 0),
+    ),
     hasty_options=(),
 )
 
