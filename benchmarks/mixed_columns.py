@@ -73,9 +73,11 @@ def impossible_cells(shown: pd.DataFrame, completed: list[pd.DataFrame]) -> int:
     return count
 
 
-def impute(data: pd.DataFrame, seed: int) -> tuple[list[pd.DataFrame], jg.Fit]:
+def impute(
+    data: pd.DataFrame, seed: int, device: str | None = None
+) -> tuple[list[pd.DataFrame], jg.Fit]:
     with warnings.catch_warnings(action="ignore"):  # the verdict is printed instead
-        imputations = jg.impute(data, IMPUTATIONS, seed)
+        imputations = jg.impute(data, IMPUTATIONS, seed, device=device)
         return list(imputations), imputations.model
 
 
@@ -137,12 +139,17 @@ def _mean(ratios: list[float], count: int) -> str:
     return f"{gmean(ratios):.3f}" + f" ({len(ratios)})" * (len(ratios) < count) if ratios else ""
 
 
-def time_twice(data: pd.DataFrame) -> list[float]:
-    """In a fresh process the first call compiles."""
+def time_twice(data: pd.DataFrame, device: str | None = None) -> list[float]:
+    """Time two calls in a fresh process, where the first one compiles."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_two_calls, data, device).result()
+
+
+def _two_calls(data: pd.DataFrame, device: str | None) -> list[float]:
     seconds = []
     for seed in range(2):
         began = time.perf_counter()
-        impute(data, seed)
+        impute(data, seed, device)
         seconds.append(time.perf_counter() - began)
     return seconds
 
@@ -155,8 +162,7 @@ def timing(arguments: argparse.Namespace, cache: Path) -> None:
     for name in arguments.tables:
         data = tables.read(arguments.data, name, QUICK_ROWS if arguments.quick else None)
         data = data.mask(tables.masks(data, dependent=False)[0])
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            ours = pool.submit(time_twice, data).result()
+        ours = time_twice(data)
         m = 1 if data.size > EXTRAPOLATED_ABOVE_CELLS else IMPUTATIONS
         try:
             theirs = run_peer("mice", data, m, cache)[1] * IMPUTATIONS / m

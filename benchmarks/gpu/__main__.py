@@ -1,10 +1,12 @@
 """Measure the GPU path, with a card or without one.
 
     python -m benchmarks.gpu census [--hlo FOLDER] [--cases small survey ...]
-    python -m benchmarks.gpu run [--device cpu] [--output FILE]
+    python -m benchmarks.gpu run [--device cpu] [--parts agreement sweeps chains] [--cases ...]
+    python -m benchmarks.gpu impute DATA
 
 `census` needs the `cuda12` extra and no GPU. `run` needs JAX, NumPy, SciPy and pandas; with
 `--device cpu` it tries the GPU's strategy on small tables, and its timings say nothing of a GPU.
+`impute` times whole calls, on public tables from the folder DATA and on simulated ones.
 """
 
 import argparse
@@ -14,6 +16,8 @@ from pathlib import Path
 import jax
 
 from benchmarks.gpu.cases import CASES
+
+PARTS = ["agreement", "sweeps", "chains"]
 
 
 def main() -> None:
@@ -25,11 +29,13 @@ def main() -> None:
     census.add_argument("--hlo", type=Path, metavar="FOLDER", help="write each sweep as NAME.hlo")
     census.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     run = tasks.add_parser("run", help="check and time a GPU")
-    run.add_argument("--device", default="gpu", help="gpu, gpu:1, or cpu")
-    run.add_argument(
-        "--output", type=Path, help="by default docs/gpu-timings.md, but not for a CPU"
-    )
-    run.add_argument("--minutes", type=float, default=7.0, help="start nothing new after this")
+    run.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    run.add_argument("--minutes", type=float, default=20.0, help="start nothing new after this")
+    impute = tasks.add_parser("impute", help="time jg.impute on a GPU and on the CPU")
+    impute.add_argument("data", type=Path)
+    impute.add_argument("--quick", action="store_true", help="one small simulated table")
+    for task in (run, impute):
+        task.add_argument("--device", default="gpu", help="gpu, gpu:1, or cpu")
     for task in (census, run):
         task.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="NAME")
     arguments = parser.parse_args()
@@ -39,11 +45,15 @@ def main() -> None:
 
         jax.config.update("jax_platforms", "cpu")
         faults = take_census(arguments.cases, arguments.dtype, arguments.hlo)
+    elif arguments.task == "impute":
+        from benchmarks.gpu.imputing import time_imputing
+
+        return time_imputing(arguments.data, arguments.device, arguments.quick)
     else:
         from benchmarks.gpu.run import check_and_time
 
         faults = check_and_time(
-            arguments.cases, arguments.device, arguments.minutes, arguments.output
+            arguments.cases, arguments.device, arguments.minutes, arguments.parts
         )
     if faults:
         raise SystemExit("Failed: " + "; ".join(faults) + ".")

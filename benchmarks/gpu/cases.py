@@ -137,7 +137,7 @@ MODELS = {
     "interaction": Case(partial(numbers, 4), 100_000, 1024, regression_of("x0 ~ x1 * x2 + x3")),
     "hierarchical": Case(partial(with_sites, partial(numbers, 1), 50), 100_000, 1024, _groups),
 }
-# The other families of an analysis are only compiled, as checking them on a card takes long.
+# The other families of an analysis, which take too long to run in the tests.
 FAMILIES = {
     "survival": Case(
         partial(with_times, partial(mixed, 2)),

@@ -1,4 +1,4 @@
-"""Check a GPU's draws, time it beside the CPU and NumPy, and write the manual's tables."""
+"""Check a GPU's draws, and time it beside the CPU and NumPy."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cache, partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from benchmarks.gpu import checks, timings
-from benchmarks.gpu.cases import CASES, MODELS, NORMAL
+from benchmarks.gpu.cases import CASES, FAMILIES, MODELS, NORMAL
 from benchmarks.speed.floor import work_of
 from benchmarks.speed.tables import number, table
 from jaxgibbs.cores import usable_cores
@@ -19,9 +18,8 @@ from jaxgibbs.errors import InputError
 from jaxgibbs.strategy import cpu_as_accelerator
 from jaxgibbs.studies.timing import describe_machine, time_reference
 
-PAGE = Path(__file__).parents[2] / "docs/gpu-timings.md"
-_CHECKED = ["small", "survey", *MODELS]
-_TIMED = [*NORMAL, "flexible"]
+_CHECKED = ["small", "survey", *MODELS, *FAMILIES]
+_IN_BOTH_PRECISIONS = [*NORMAL, "flexible"]
 _CPU_CHAINS = 4  # on each core, at most; more would cost the same each
 
 
@@ -64,34 +62,27 @@ class Trial:
 
     def together(self, work: Callable, jobs: Iterable[tuple]) -> dict[tuple, Any]:
         """Do jobs on many threads, as compiling takes most of their time."""
-        with ThreadPoolExecutor(max(usable_cores() // 2, 1) if self.is_real else 1) as pool:
+        with ThreadPoolExecutor(usable_cores() if self.is_real else 1) as pool:
             return {
                 job: x.result()
                 for job, x in [(y, pool.submit(self.attempt, work, *y)) for y in jobs]
             }
 
 
-def check_and_time(names: list[str], device: str, minutes: float, page: Path | None) -> list[str]:
-    """Print the tables as they are made, write them to `page`, and return what failed."""
-    trial, parts = Trial(device, minutes), []
-    where = describe_machine(trial.device)
-    warning = "" if trial.is_real else " This is the GPU's strategy on a CPU, with small tables."
+def check_and_time(names: list[str], device: str, minutes: float, parts: list[str]) -> list[str]:
+    """Print the tables as they are made, and return what failed."""
+    trial, lines = Trial(device, minutes), []
     sections = {
-        "Draws against the CPU's": partial(_agreement, trial, [x for x in _CHECKED if x in names]),
-        "Sweeps a second": partial(_speeds, trial, [x for x in _TIMED if x in names]),
-        "More chains": partial(_scaling, trial),
+        "agreement": partial(_agreement, trial, [x for x in _CHECKED if x in names]),
+        "sweeps": partial(_speeds, trial, names),
+        "chains": partial(_scaling, trial),
     }
-    for title, make in sections.items():
-        parts.append(f"## {title}\n\n{make()}")
-        print(parts[-1], end="\n\n", flush=True)
-    heading = (
-        f"# GPU timings\n\n`python -m benchmarks.gpu run` wrote this page on {where}.{warning} "
-        "[The method](gpu.md#timing-a-card)."
-    )
-    print(f"{where}; {time.monotonic() - trial.began:.0f} s.{warning}")
-    if page := page or (PAGE if trial.is_real else None):
-        page.write_text("\n\n".join([heading, *parts]) + "\n")
-    return [line.strip("| ") for part in parts for line in part.splitlines() if "FAILED" in line]
+    for part in parts:
+        print(text := sections[part](), end="\n\n", flush=True)
+        lines += text.splitlines()
+    warning = "" if trial.is_real else " This is the GPU's strategy on a CPU, with small tables."
+    print(f"{describe_machine(trial.device)}; {time.monotonic() - trial.began:.0f} s.{warning}")
+    return [line.strip("| ") for line in lines if "FAILED" in line]
 
 
 def _agreement(trial: Trial, names: list[str]) -> str:
@@ -137,12 +128,13 @@ def _speeds(trial: Trial, names: list[str]) -> str:
 
     cpu = timed(trial.together(on_cpu, product(names)))
     with trial.on_device():
-        ours = timed(trial.together(on_device, product(names, checks.LIMITS)))
+        singles = [(name, "float32") for name in names if name in _IN_BOTH_PRECISIONS]
+        ours = timed(trial.together(on_device, [*product(names, ["float64"]), *singles]))
     bandwidth, arithmetic = timings.device_limits(trial.device, 8192 if trial.is_real else 512)
     rows = []
     for name in names:
-        double, single = (ours[name, dtype] for dtype in checks.LIMITS)
-        row = [name, f"{count(name):,}", _ratio(1.0, double), _ratio(1.0, single)]
+        double, single = (ours.get((name, dtype)) for dtype in checks.LIMITS)
+        row = [name, f"{count(name):,}", _ratio(1.0, double), _ratio(1.0, single) if single else ""]
         row.append(_ratio(cpu[name,], double, "x"))
         if name in NORMAL:
             matrix = CASES[name].table(min(CASES[name].rows, trial.most_rows or CASES[name].rows))

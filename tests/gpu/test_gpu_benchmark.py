@@ -63,19 +63,28 @@ def test_the_comparison_forgives_one_stray_chain_and_no_more():
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_the_command_for_a_card_runs_on_the_cpu(tmp_path):
+def test_the_command_for_a_card_runs_on_the_cpu():
     cases = ["small", "flexible", "regression"]
     command = [sys.executable, "-c", WITHOUT_OTHER_PACKAGES, "run", "--device", "cpu", "--cases"]
-    command += [*cases, "--output", page := tmp_path / "page.md"]
-    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=890)
-    agreement, speeds, scaling = tables_in(page.read_text())
+    root = Path(__file__).parents[2]
+    printed = subprocess.check_output([*command, *cases], cwd=root, text=True, timeout=890)
+    agreement, speeds, scaling = tables_in(printed)
     assert list(agreement["Case"]) == cases
     assert (numbers(agreement.iloc[:2, 1]) < 1e-9).all()
     small, flexible = numbers(agreement.iloc[:2, 2])
     assert 1e-9 < small < 1e-2  # so the two runs did differ in their arithmetic
     assert flexible < 1e-2  # on some processors its two forms agree to the last bit
     assert list(agreement.iloc[2, 1:]) == ["needs formulaic"] * 2
-    assert list(speeds["Case"]) == ["small", "flexible"]
+    assert list(speeds["Case"]) == cases
     assert (numbers(speeds.iloc[0, 1:]) > 0).all()
     assert list(numbers(scaling.iloc[:, 0])) == [4, 16]
-    assert "on a CPU" in page.read_text()
+    assert "on a CPU" in printed
+
+
+@pytest.mark.slow
+def test_whole_calls_are_timed_on_two_devices():
+    command = [sys.executable, "-m", "benchmarks.gpu", "impute", ".", "--device", "cpu", "--quick"]
+    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    (times,) = tables_in(printed)
+    assert list(times["Size"]) == ["200 x 4"]
+    assert (numbers(times.iloc[0, 2:6]) > 0).all()
