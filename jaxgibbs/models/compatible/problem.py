@@ -10,7 +10,7 @@ import numpy as np
 from jaxgibbs.engine.convergence import CONVERGED, MANY_CHAINS, SETTLED, Standard
 from jaxgibbs.engine.devices import Placement
 from jaxgibbs.engine.model import Sampler, Snapshots, States, in_precision
-from jaxgibbs.errors import InputError
+from jaxgibbs.errors import InputError, warn
 from jaxgibbs.models.compatible.coding import CompatibleCoding, Laid, Seen, padded_shapes
 from jaxgibbs.models.compatible.records import Data, Parameters, Prior
 from jaxgibbs.models.compatible.sweep import Compatible, Whole
@@ -114,6 +114,12 @@ class CompatibleProblem(Problem):
             raise InputError(
                 f"float32 has too few digits for {self.analysis.text!r}, whose columns are far "
                 "from zero or nearly collinear. Centre them, or use dtype='float64'."
+            )
+        if coding.outcome.family == "cox" and not placement.strategy.shares_host:
+            warn(
+                "A GPU's imputations for a Cox model have differed from the CPU's by more than "
+                "rounding, for a reason that is not known. Use device='cpu'.",
+                RuntimeWarning,
             )
         laid: list[Laid | None] = [None, None]
         parts: list[Any] = [None, None]
