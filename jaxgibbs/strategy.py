@@ -100,6 +100,8 @@ ACCELERATOR = Strategy(
         ("xla_gpu_enable_triton_gemm", False),
         # Timing rival kernels costs seconds and saves little, and could pick others in each run.
         ("xla_gpu_autotune_level", 0),
+        # Merging two products that share a factor would first copy their other factors.
+        ("xla_gpu_dot_merger_threshold_mb", 0),
     ),
     hasty_options=(),
 )

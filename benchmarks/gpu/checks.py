@@ -1,5 +1,6 @@
 """Check a device's draws against the CPU's. With one seed they may differ by rounding only."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxgibbs.engine.chains import Chains
 from jaxgibbs.engine.devices import place_on_one
 from jaxgibbs.engine.moments import Moments
 from jaxgibbs.engine.recording import Recording
+from jaxgibbs.errors import InputError
 from jaxgibbs.models.problem import FITTED_GAPS, Problem, for_new_rows
 from jaxgibbs.models.rows import Noise
 from jaxgibbs.tables import as_table
@@ -30,9 +32,10 @@ def results(problem: Problem, table: Any, device: Any, dtype: str) -> dict[str, 
     if dtype == "float64":
         last = problem.snapshot(chains.states()) if sampler.snapshots else {}
         last = for_new_rows(last) or {name: x[:, -1] for name, x in draws.items()}
-        rows = problem.rows_of(as_table(table), np.arange(len(table)), placement)
         draw = {name: x[0] for name, x in last.items()}
-        found[FITTED_GAPS] = problem.complete(draw, rows, Noise(1, 0))
+        with suppress(InputError):  # an analysis with clusters takes no new rows
+            rows = problem.rows_of(as_table(table), np.arange(len(table)), placement)
+            found[FITTED_GAPS] = problem.complete(draw, rows, Noise(1, 0))
     return found
 
 

@@ -104,7 +104,10 @@ def _agreement(trial: Trial, names: list[str]) -> str:
         if reason := next((x for x in pair if isinstance(x, Skipped)), None):
             return reason
         difference = checks.difference(*pair)
-        return f"{difference:.0e}" + ("" if difference <= checks.LIMITS[dtype] else " FAILED")
+        if difference <= checks.LIMITS[dtype]:
+            return f"{difference:.0e}"
+        each = (f"{x} {checks.difference(pair[0], {x: pair[1][x]}):.0e}" for x in pair[1])
+        return f"FAILED: {', '.join(each)}"
 
     rows = ([name, *(verdict(name, dtype) for dtype in checks.LIMITS)] for name in names)
     return table(["Case", *(f"Relative difference, {x}" for x in checks.LIMITS)], rows)

@@ -15,8 +15,6 @@ from jaxgibbs.engine.moments import Moments
 from jaxgibbs.engine.recording import Recording
 from jaxgibbs.models.problem import Problem
 
-_BLOCK = 16
-
 
 def compiled_chains(problem: Problem, device: Any, count: int, dtype: str = "float64") -> Chains:
     placement = place(device, count)
@@ -35,11 +33,14 @@ def sweep_seconds(chains: Chains, seconds: float) -> float:
         recording = Recording(0, {}, {name: Moments.empty(x) for name, x in shapes.items()})
         return _timed(lambda: list(chains.advance(sweeps, 1, recording)))
 
-    sweeps = min(chains.capacity, _BLOCK)  # a static call costs a whole block, however few it keeps
+    # A static call costs a whole block, however few sweeps it keeps.
+    sweeps = chains.capacity if chains._placement.strategy.is_static else 1
     duration(sweeps)  # it compiles the moments' program
-    while (taken := min(duration(sweeps), duration(sweeps))) < seconds / 2:
-        sweeps *= 2
-    return taken / (sweeps * chains.num_chains)
+    short = duration(sweeps)
+    # The difference leaves out what a run pays once, such as copying its moments to the host.
+    while (long := min(duration(2 * sweeps), duration(2 * sweeps))) < short + seconds / 2:
+        sweeps, short = 2 * sweeps, long
+    return (long - short) / (sweeps * chains.num_chains)
 
 
 def device_limits(device: Any, size: int) -> tuple[float, float]:

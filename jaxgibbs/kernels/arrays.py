@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import forms
+from jaxgibbs.plan.tiles import round_up
 
 _LARGEST_FUSED_PRODUCT = 16
 _LARGEST_CHEAP_PRODUCT = 2**19
 _LARGEST_REDUCED_PRODUCT = 2**16  # multiplications a chain, up to which a GPU needs no library
 _NARROW, _PIECE = 8, 512
 _MOST_INDICATORS = 2**24
+_SHORTEST_PIECE, _RESULTS_A_ROW = 256, 8  # the pieces' results stay smaller than their factors
 
 _Arrays = TypeVar("_Arrays")
 
@@ -58,8 +60,12 @@ def rows_at(array: Array, rows: Array) -> Array:
 
 
 def put_rows(array: Array, values: Array, rows: Array) -> Array:
-    """Replace `array[rows]`, for indices (T,) that are known to be in range."""
-    return array.at[rows.astype(np.uint32)].set(values, mode="promise_in_bounds")
+    """Replace `array[rows]`, for indices (T,) that are known to be in range.
+
+    Only a row of padding may be named twice. A GPU then needs no atomic writes, which are slow.
+    """
+    places = array.at[rows.astype(np.uint32)]
+    return places.set(values, mode="promise_in_bounds", unique_indices=forms.is_static())
 
 
 def sums_by_code(values: Array, codes: Array, count: int) -> Array:
@@ -75,7 +81,7 @@ def sums_by_code(values: Array, codes: Array, count: int) -> Array:
 
     def multiplied(values: Array, codes: Array) -> Array:
         marks = (lax.iota(codes.dtype, count)[:, None] == codes[None]).astype(values.dtype)
-        return lax.dot(marks, values, precision=lax.Precision.HIGHEST)
+        return long_product(marks, values)
 
     def in_pieces(values: Array, codes: Array) -> Array:
         if (pieces := -(-len(codes) * count // _MOST_INDICATORS)) == 1:
@@ -89,6 +95,23 @@ def sums_by_code(values: Array, codes: Array, count: int) -> Array:
     if values.size * count <= _LARGEST_CHEAP_PRODUCT:
         return multiplied(values, codes)
     return forms.either(scattered, in_pieces, values, codes)
+
+
+def long_product(a: Array, b: Array) -> Array:
+    """Multiply (i, n) or (n,) by (n, k), where n counts a table's rows, and i and k are small.
+
+    A GPU's library would give so small a result to a few threads, and leave the rest idle. So the
+    static form multiplies pieces of the rows side by side, and adds up the results.
+    """
+    n, k = b.shape
+    piece = max(_SHORTEST_PIECE, round_up(a.size // max(n, 1) * k // _RESULTS_A_ROW))
+    if not forms.is_static() or n <= 2 * piece:
+        return jnp.matmul(a, b, precision="highest")
+    if a.ndim == 1:
+        return long_product(a[None], b)[0]
+    a = jnp.pad(a, ((0, 0), (0, -n % piece))).reshape(len(a), -1, piece)
+    b = jnp.pad(b, ((0, -n % piece), (0, 0))).reshape(-1, piece, k)
+    return jnp.einsum("isn,snk->sik", a, b, precision="highest").sum(axis=0)
 
 
 def column_sums(array: Array) -> Array:

@@ -22,6 +22,8 @@ from jaxgibbs.kernels.linalg import eliminated_normal_draw
 from jaxgibbs.plan.tiles import LARGEST_ELIMINATED, Tiles
 
 _FEW_LANES = 8
+# Where one depth serves all rows, writing out larger factors is worth its compiling.
+MOST_UNROLLED = 16
 
 Noise = Callable[[Array], Array]
 """Maps slot numbers, a scalar or (K, 1, 1), to the noise e of those slots: (T, C) or (K, T, C)."""
@@ -45,12 +47,13 @@ def workspace(tiles: Tiles, chains: int, dtype: np.dtype) -> Workspace:
 
 def solve(
     tile: Tiles, omega: Array, shift: Array, noise: Noise, work: Workspace,
-    offsets: Array | None = None,
+    offsets: Array | None = None, most_unrolled: int = unrolled.LARGEST,
 ) -> Workspace:  # fmt: skip
     """Draw one tile's gaps, given omega (p, p, C) and shift (p, T, C).
 
     The draws come back in `vector` (K, T, C), in each row's first `counts` slots. If rows differ
     in their precision, `omega` stacks the matrices, and `offsets` (T,) say where each row's starts.
+    A static form calls no library if K is at most `most_unrolled`.
     """
 
     def entries(row: Array, column: Array) -> Array:
@@ -60,7 +63,7 @@ def solve(
     if not tile.batched:
         return _solve_looped(*given, work)
     depth, lanes = tile.columns.shape
-    if depth <= unrolled.LARGEST:
+    if depth <= most_unrolled:
         return forms.either(partial(_solve_batched, *given), partial(_solve_unrolled, *given))
     if depth <= LARGEST_ELIMINATED and lanes <= _FEW_LANES:
         return forms.either(partial(_solve_eliminated, *given), partial(_solve_batched, *given))
@@ -127,9 +130,10 @@ def _solve_unrolled(
     def entry(i: int, j: int) -> Array:
         return jnp.where((i < counts)[:, None], omega(columns[i], columns[j]), int(i == j))
 
+    noises = noise(slots[:, None, None])
+    shift = lax.optimization_barrier(shift)  # fused with the solve, it can take ten times as long
     lower, reciprocals = unrolled.factor(entry, len(slots))
     centre = unrolled.forward(lower, reciprocals, [pick(shift, own, lanes) for own in columns])
-    noises = noise(slots[:, None, None])
     draws = unrolled.backward(lower, reciprocals, [x + noises[i] for i, x in enumerate(centre)])
     return Workspace(None, jnp.stack([row[-1] for row in lower]), jnp.stack(draws))
 

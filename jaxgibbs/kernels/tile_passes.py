@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgibbs.kernels import forms, missing
+from jaxgibbs.kernels import forms, missing, unrolled
 from jaxgibbs.kernels.arrays import gram_of, matmul, put, take, transpose
 from jaxgibbs.kernels.variates import normal_at
 from jaxgibbs.plan.tiles import Tiles
@@ -85,6 +85,7 @@ def over_tiles(
     noise: Callable[[Tiles], missing.Noise],
     use: Callable[[Any, Array, Tiles, missing.Workspace], Any],
     result: Any,
+    most_unrolled: int = unrolled.LARGEST,
 ) -> Any:
     """Fold `use(result, tile number, tile, its solution)` over the tiles."""
     # A row's shift, Omega (B'x - y0), is this matrix times the row.
@@ -93,7 +94,7 @@ def over_tiles(
     def visit(number: Array, carry: tuple[Any, missing.Workspace]) -> tuple[Any, Any]:
         tile = tile_at(tiles, number)
         shift = matmul(weights, tile.values[..., None])
-        solved = missing.solve(tile, omega, shift, noise(tile), carry[1])
+        solved = missing.solve(tile, omega, shift, noise(tile), carry[1], None, most_unrolled)
         return use(carry[0], number, tile, solved), solved
 
     work = missing.workspace(tiles, omega.shape[2], omega.dtype)

@@ -13,6 +13,7 @@ from benchmarks.gpu.cases import CASES, FAMILIES, MODELS
 from jaxgibbs.engine import chunk
 from jaxgibbs.engine.compiling import numerics
 from jaxgibbs.kernels import arrays, variates
+from jaxgibbs.models.flexible.layout import _cheapest_block
 from jaxgibbs.models.rows import normal_rows
 from jaxgibbs.plan.layout import Layout, make_buckets
 from jaxgibbs.strategy import ACCELERATOR, cpu_as_accelerator
@@ -54,6 +55,19 @@ def test_every_model_is_static_and_deterministic_and_stays_in_float32(name):
         text = assert_fit_for_a_gpu(advance, *arguments, state, np.zeros(3, np.int32))
     assert {x.dtype.name for x in jax.tree.leaves(state) if x.dtype.kind == "f"} == {"float32"}
     assert not re.search(r"(potrf|cholesky|triangular_solve).*f64", text)
+
+
+def test_a_cox_model_warns_on_a_gpu():
+    with pytest.warns(RuntimeWarning, match="Cox model.*device='cpu'"):
+        CASES["survival"].problem(200).sampler(as_on_a_gpu(CHAINS), np.dtype(float))
+
+
+def test_few_gaps_get_short_blocks_and_many_get_long_ones():
+    def block(counts):
+        return _cheapest_block([counts], 4096, row_entries=4096)
+
+    assert block([300] * 10) == 512
+    assert block([4096] * 10) == 4096
 
 
 def test_the_check_sees_a_loop_of_unknown_length_and_a_scatter():
@@ -106,6 +120,16 @@ def test_long_sums_are_taken_in_pieces(monkeypatch):
         gram = jax.jit(arrays.gram_of)(values.transpose(1, 0, 2))
     np.testing.assert_allclose(sums, np.eye(300)[codes].T @ values[1:, 0], atol=1e-12)
     np.testing.assert_allclose(gram, np.einsum("nic,njc->ijc", values, values), atol=1e-10)
+
+
+@pytest.mark.parametrize("rows", [(), (3,)], ids=["vector", "matrix"])
+def test_a_product_over_many_rows_is_shared_out(rows):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(*rows, 1000)), rng.normal(size=(1000, 5))
+    with numerics(static=True):
+        product = jax.jit(arrays.long_product)
+        np.testing.assert_allclose(product(a, b), a @ b, atol=1e-12)
+        assert "batching_dims" in product.lower(a, b).as_text()
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxgibbs.kernels import forms, variates
-from jaxgibbs.kernels.arrays import matmul, once, rows_at, sums_by_code
+from jaxgibbs.kernels.arrays import long_product, matmul, once, rows_at, sums_by_code
 from jaxgibbs.kernels.linalg import cholesky_pair, inverse
 from jaxgibbs.kernels.newton import Expansion, newton_move, newton_step, normal_step
 from jaxgibbs.kernels.variates import log
@@ -83,7 +83,7 @@ def draw_parameters(
         auxiliary = gammas[0] / (prior.df * parameters.precision + prior.spread**-2)
         return parameters._replace(precision=gammas[1] / (prior.df * auxiliary + squares / 2))
     if family == "cox":
-        at_risk = jnp.where(counted, bounded_exp(eta), 0) @ regression.exposures
+        at_risk = long_product(jnp.where(counted, bounded_exp(eta), 0), regression.exposures)
         gammas = variates.gamma(keys[4], prior.hazard_shape + regression.events)
         return parameters._replace(hazards=gammas / (prior.hazard_shape + at_risk))
     return parameters
@@ -135,7 +135,7 @@ def _along(
         return Expansion(
             (gain + step[:, 0] @ (gradient - pull / 2))[None],
             (first @ x + gradient - pull)[:, None],
-            (once(x.T * second) @ x + curvature)[..., None],
+            (long_product(once(x.T * second), x) + curvature)[..., None],
         )
 
     return expand

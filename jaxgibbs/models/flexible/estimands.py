@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgibbs.kernels.arrays import once
+from jaxgibbs.kernels.arrays import long_product, once
 from jaxgibbs.kernels.variates import normal_at, positions
 from jaxgibbs.models.flexible.records import Completed, Graph, indicators
 
@@ -54,9 +54,9 @@ def draw_estimands(key: Array, graph: Graph, readout: Readout, rows: Completed) 
     table = once(jnp.hstack([rows.codes == readout.commonest, numbers]) * counted)
     # Entry (i, j) is over the rows in which both are counted. The constant source always is.
     columns = once(jnp.hstack([counted, table, table**2]).T)
-    counts, means, squares = jnp.split(columns @ counted, 3)
+    counts, means, squares = jnp.split(long_product(columns, counted), 3)
     counts = jnp.maximum(counts, 1)
-    means, products = means / counts, columns[J + q : -J - q] @ table / counts
+    means, products = means / counts, long_product(columns[J + q : -J - q], table) / counts
     sds = jnp.sqrt(jnp.maximum(squares / counts - means**2, 1e-6))
     correlations = (products - means * means.T) / (sds * sds.T)
     chosen = indicators(graph, jnp.where(readout.counted[:, :J], rows.codes, -2)).astype(dtype)
@@ -83,7 +83,8 @@ def _correlation_errors(z: Array, counts: Array, r: Array) -> Array:
     """
     z, width = once(z), len(r)
     powers = once(jnp.hstack([z**2, z**3]).T)
-    even, odd = powers[:width] @ powers[:width].T / counts, powers[width:] @ z / counts
+    even = long_product(powers[:width], powers[:width].T) / counts
+    odd = long_product(powers[width:], z) / counts
     own = jnp.diag(even)
     variances = even * (1 + r**2 / 2) - r * (odd + odd.T) + r**2 * (own[:, None] + own) / 4
     least = jnp.maximum((1 - r**2) ** 2, own[:, None] * own / counts)

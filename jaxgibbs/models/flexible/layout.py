@@ -1,7 +1,7 @@
 """Lay a table out as the arrays of `records`, in shapes that similar tables share."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _SMALL_TABLE = 1000  # rows up to which compiling takes longer than sampling
 _ROOM = {"J": 8, "L": 32, "q": 8}  # the least sizes of a small table, so that many share a program
 # A category's gaps fill a static tile poorly, unless the table is cut into a few.
 _STATIC_TILES, _UNCUT_ROWS = 6, 4096
+_BLOCK_LAUNCH_ENTRIES = 2**21  # that a GPU works through in the time of a block's launches
 
 
 class Known(NamedTuple):
@@ -170,13 +171,14 @@ class Layout:
         )
         ends = np.nan_to_num(known.ends[:, :, columns], nan=0, posinf=np.inf, neginf=-np.inf)
         room = self.J * (tiling.capacity + (not is_static)) if is_roomy else 0
+        blocks = partial(self._blocks, known, tiling, room, strategy, chains)
         cells = Cells(
             in_lanes(known.stages, fill=-1),
             in_lanes(numbers).astype(np.uint32),
             in_lanes(np.where(known.codes < 0, commonest, known.codes), self.J),
             in_lanes(known.points, q),
-            self._blocks(known, tiling, range(1), room, strategy),
-            self._blocks(known, tiling, range(1, self.S), room, strategy) if self.S > 1 else None,
+            blocks(range(1)),
+            blocks(range(1, self.S)) if self.S > 1 else None,
             tiles,
             padded(columns, (count,)),
             np.int32(len(columns)),
@@ -214,16 +216,23 @@ class Layout:
         return min(fitting, strategy.tile_rows)
 
     def _blocks(
-        self, known: Known, tiling: Tiling, stages: range, room: int, strategy: Strategy
-    ) -> Blocks:
+        self, known: Known, tiling: Tiling, room: int, strategy: Strategy, chains: int,
+        stages: range,
+    ) -> Blocks:  # fmt: skip
         size, spare = tiling.size, tiling.capacity * tiling.size - 1
-        drawn, blocks = np.flatnonzero(self.source_stages < NEVER), {x: list[Any]() for x in stages}
+        drawn = np.flatnonzero(self.source_stages < NEVER)
+        gaps = {stage: dict[Any, np.ndarray]() for stage in stages}
         for stage in stages:
             for source in drawn[self.source_stages[drawn] == stage] if stage else drawn:
                 is_active = known.stages >= self.source_stages[source]
-                rows = np.sort(
-                    tiling.places[(known.codes[:, source] < 0) & (is_active != bool(stage))]
-                )
+                is_wanted = (known.codes[:, source] < 0) & (is_active != bool(stage))
+                gaps[stage][source] = np.sort(tiling.places[is_wanted])
+        if strategy.is_static and not room:
+            counts = [[len(rows) for rows in own.values()] for own in gaps.values()]
+            size = _cheapest_block(counts, size, chains * (self.J * self.U + self.L + self.q))
+        blocks = {stage: list[Any]() for stage in stages}
+        for stage in stages:
+            for source, rows in gaps[stage].items():
                 has_later = not stage and source < drawn[-1]
                 rounds = -(-self.sizes[source] // CANDIDATES_AT_ONCE) if has_later else 0
                 rows = np.append(rows, np.full(-len(rows) % size, spare)).reshape(-1, size)
@@ -237,6 +246,19 @@ class Layout:
         every = [block for own in blocks.values() for block in own + [idle] * (count - len(own))]
         parts = (np.array(part, np.int32) for part in zip(*every, strict=True))
         return Blocks(*(x.reshape(len(stages), count, *x.shape[1:]) for x in parts), used)  # type: ignore[call-arg]
+
+
+def _cheapest_block(counts: list[list[int]], longest: int, row_entries: int) -> int:
+    """Return the rows of a static block, given each stage's `counts` of gaps in each source.
+
+    Long blocks are mostly padding, and short ones take many launches.
+    """
+
+    def cost(size: int) -> int:
+        blocks = max(sum(-(-count // size) for count in own) for own in counts)
+        return blocks * (size * row_entries + _BLOCK_LAUNCH_ENTRIES)
+
+    return min((max(longest >> halvings, 1) for halvings in range(5)), key=cost)
 
 
 class PaddedOrder(NamedTuple):

@@ -9,7 +9,7 @@ category's slopes on one number share s, which is half-Cauchy within limits.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgibbs.kernels.arrays import once
+from jaxgibbs.kernels.arrays import long_product, once
 from jaxgibbs.kernels.variates import gamma_at, log, normal_at, positions, uniform_at
 from jaxgibbs.models.flexible.effects import intercept_log_prior
 from jaxgibbs.models.flexible.records import Graph, Parameters, Prior, bounded_exp, level_bases
@@ -33,10 +33,10 @@ def draw_logit_slopes(
     spreads = _draw_spreads(key, prior, graph, free, parameters)
     counts, precision = chosen.sum(axis=0), jnp.exp(-2 * spreads @ graph.members.T)
     columns = once(values.T)
-    centres = columns @ chosen / jnp.maximum(counts, 1)
+    centres = long_product(columns, chosen) / jnp.maximum(counts, 1)
 
     def gradient(slopes: Array, expected: Array) -> Array:
-        plain = centres * expected.sum(axis=0) - columns @ expected
+        plain = centres * expected.sum(axis=0) - long_product(columns, expected)
         return jnp.einsum("lij,il->jl", bases, plain) - precision * slopes
 
     size = _STEPS[0] * (_STEPS[1] / _STEPS[0]) ** uniform_at(key, 0, positions((L,)), dtype)

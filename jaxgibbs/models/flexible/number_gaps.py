@@ -51,6 +51,7 @@ def draw_active(
             work = missing.solve(
                 tile, omegas, shift[..., None],
                 lambda slot: cell_noise(key, slot, tile.numbers, dtype), work, kind * q,
+                missing.MOST_UNROLLED,
             )  # fmt: skip
             return y + missing.fill(jnp.zeros_like(y), tile.slots, work.vector)[..., 0], work
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgibbs.kernels import forms, variates
-from jaxgibbs.kernels.arrays import identity, once, sums_by_code
+from jaxgibbs.kernels.arrays import identity, long_product, once, sums_by_code
 from jaxgibbs.kernels.linalg import normal_draw
 from jaxgibbs.kernels.variates import log
 from jaxgibbs.models.flexible.records import CLASS, Cells, Graph, Parameters, Prior
@@ -71,9 +71,8 @@ def draw_coefficients(
 
     old = jnp.vstack([effects[:1, L:], effects[V : V + K, L:], parameters.slopes])
     by_class = sums_by_code(weighted, classes, K)
-    gradient = (
-        jnp.vstack([by_class.sum(axis=0), by_class, once(values.T) @ weighted]) - shrinkage * old
-    )
+    by_number = long_product(once(values.T), weighted)
+    gradient = jnp.vstack([by_class.sum(axis=0), by_class, by_number]) - shrinkage * old
     curvature = _curvatures(graph, grams, jnp.exp(parameters.precisions))
     curvature = jnp.where(free[:, None] & free[None], curvature, 0)
     unit = identity(len(old), dtype)

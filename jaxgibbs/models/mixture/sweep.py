@@ -227,7 +227,9 @@ def _over_tiles(
         return use(result, number, tile, residuals, chances)
 
     noise = row_noise(key, spread, theta.dtype)
-    return over_tiles(tiles, gram_of(root), theta[None], noise, weigh, result)
+    return over_tiles(
+        tiles, gram_of(root), theta[None], noise, weigh, result, missing.MOST_UNROLLED
+    )
 
 
 def _members(key: Array, tile: Tiles, chances: Array) -> Array:

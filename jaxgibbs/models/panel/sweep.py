@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgibbs.kernels import forms, variates
-from jaxgibbs.kernels.arrays import put, rows_at, sums_by_code, take
+from jaxgibbs.kernels.arrays import long_product, put, rows_at, sums_by_code, take
 from jaxgibbs.kernels.linalg import normal_draw
 from jaxgibbs.kernels.parameters import sample_factor
 from jaxgibbs.kernels.variates import log, positions, uniform_at
@@ -95,7 +95,7 @@ def observe(prior: Prior, data: Data, state: State) -> dict[str, Array]:
     table = jnp.where(jnp.isnan(data.known), jnp.clip(gain * drawn, least, most), data.known)
     means = table.mean(axis=1)
     centred = table - means[:, None]
-    products = centred @ centred.T
+    products = long_product(centred, centred.T)
     squares = jnp.diagonal(products)
     return {
         "mean": data.units[0] + data.units[1] * means,
@@ -245,7 +245,7 @@ def _draw_precision(key: Array, prior: Prior, old: Array, rows: Array, floor: Ar
     (d, count), keys = rows.shape, variates.split(key)
     gammas = variates.gamma(keys[0], jnp.full(d, (prior.df + d) / 2, rows.dtype))
     spreads = 2 * prior.df * gammas / (prior.df * jnp.diagonal(old) + prior.spread**-2)
-    scale = rows @ rows.T + jnp.diag(spreads + count * floor)
+    scale = long_product(rows, rows.T) + jnp.diag(spreads + count * floor)
     root = sample_factor(keys[1], scale, jnp.asarray(prior.df + d - 1 + count, rows.dtype), d)
     return root[..., 0] @ root[..., 0].T
 
