@@ -1,6 +1,5 @@
 """Check a device's draws against the CPU's. With one seed they may differ by rounding only."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -33,9 +32,12 @@ def results(problem: Problem, table: Any, device: Any, dtype: str) -> dict[str, 
         last = problem.snapshot(chains.states()) if sampler.snapshots else {}
         last = for_new_rows(last) or {name: x[:, -1] for name, x in draws.items()}
         draw = {name: x[0] for name, x in last.items()}
-        with suppress(InputError):  # an analysis with clusters takes no new rows
+        try:
             rows = problem.rows_of(as_table(table), np.arange(len(table)), placement)
             found[FITTED_GAPS] = problem.complete(draw, rows, Noise(1, 0))
+        except InputError as error:
+            if "cannot take new rows" not in str(error):  # as an analysis with clusters cannot
+                raise
     return found
 
 
